@@ -1,0 +1,1 @@
+"""What every method shares: models, distributions, data, results and small numerical tools."""

@@ -1,0 +1,93 @@
+"""Drawing many values at once from a model's distributions, in a way that gradients can follow."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .derivatives import derivative_only, sqrt_or_zero, with_derivative_of
+from .distributions import Continuous, Gaussian, MultivariateNormal, Normal, StudentT, gaussian_root
+from .linalg import matmul
+from .noise import Stream, antithetic
+from .problem import Problem, Step
+from .types import Key, Particles, Vector, Weights
+
+
+def draw(given: Callable[[Vector], Any], parents: Particles, stream: Stream) -> tuple[Float[Array, "n M"], Weights]:
+    """One draw from `given(parent)` for each parent, and log weights that are zero but carry a derivative.
+
+    Nothing shows whether a foreign `sample` is differentiable: one that hides a discrete choice has a derivative,
+    but a wrong one. So unless it declares `has_rsample`, the draw is held fixed and its log density is
+    differentiated instead (the score-function estimator), which is noisier but right for any sampler.
+    """
+    example, count, dtype = given(parents[:, 0]), parents.shape[1], parents.dtype
+    if isinstance(example, Continuous):
+        half = (math.prod(example.shape), (count + 1) // 2)
+        if isinstance(example, Gaussian):
+            noise = (antithetic(stream.normal(half).astype(dtype), count),)
+        else:
+            radius = jnp.tile(stream.uniform(half).astype(dtype), 2)[:, :count]
+            noise = (radius, antithetic(jnp.cos(jnp.pi * stream.uniform(half, lane=1)).astype(dtype), count))
+        values = jax.vmap(lambda x, *own: _from_noise(given(x), *own), in_axes=-1, out_axes=-1)(parents, *noise)
+        return values, jnp.zeros(count, dtype)
+
+    def one(parent: Vector, key: Key) -> tuple[Vector, Array]:
+        distribution = given(parent)
+        value = jnp.asarray(distribution.sample(key))
+        if getattr(distribution, "has_rsample", False) is True:
+            return value.ravel().astype(dtype), jnp.zeros((), dtype)
+        value = jax.lax.stop_gradient(value)
+        return value.ravel().astype(dtype), derivative_only(jnp.sum(distribution.log_prob(value)).astype(dtype))
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(parents, stream.keys(count))
+
+
+def _from_noise(distribution: Normal | MultivariateNormal | StudentT, *noise: Vector) -> Vector:
+    """An invalid distribution gives NaN, however few of the particles meet it."""
+    if isinstance(distribution, MultivariateNormal):
+        root = jnp.where(distribution._is_valid(), gaussian_root(distribution), jnp.nan)
+        return distribution.mean + matmul(root, noise[0])
+    first, last = (part.reshape(distribution.shape) for part in (noise[0], noise[-1]))
+    if isinstance(distribution, StudentT):
+        return distribution._from_polar(first, last).ravel()
+    return (distribution.loc + jnp.where(distribution.scale < 0, jnp.nan, distribution.scale) * first).ravel()
+
+
+def follow_weights(draws: Float[Array, "n *shape"], log_weights: Float[Array, "n ..."]) -> Float[Array, "n *shape"]:
+    """The same draws, with the derivative of their zero log weights turned into a shift and a stretch.
+
+    A user's loss sees only the draws. This way each entry's mean and variance have the right derivative, and a
+    quantile has it where the parameters change location and scale alone.
+    """
+    weights = jax.nn.softmax(log_weights, axis=0)
+
+    def location_and_scale(weights: Array) -> tuple[Array, Array]:
+        mean = jnp.sum(weights * draws, axis=0)
+        return mean, sqrt_or_zero(jnp.sum(weights * (draws - mean) ** 2, axis=0))
+
+    (mean, scale), (plain_mean, plain_scale) = location_and_scale(weights), location_and_scale(1 / len(draws))
+    stretch = jnp.where(plain_scale > 0, scale / jnp.where(plain_scale > 0, plain_scale, 1), 1)
+    return with_derivative_of(draws, mean + stretch * (draws - plain_mean))
+
+
+def simulate_series(problem: Problem, key: Key) -> tuple[Float[Array, "T p"], Array]:
+    def sample(distribution: Any, key: Key, shape: tuple[int, ...]) -> Array:
+        if not hasattr(distribution, "sample"):
+            raise ValueError(f"{type(distribution).__name__} has no method sample(key), which simulate needs.")
+        return jnp.asarray(distribution.sample(key)).reshape(shape)
+
+    def move(x: Vector, scanned: tuple[Step, Key]) -> tuple[Vector, Vector]:
+        step, key = scanned
+        x = jnp.where(step.k == 0, x, sample(problem.transition(x, step._replace(k=step.k.clip(1))), key, x.shape))
+        return (x.astype(problem.dtype),) * 2  # pyright: ignore[reportReturnType]
+
+    def observe(x: Vector, step: Step, key: Key) -> Array:
+        return sample(problem.observation(x, step), key, problem.observation_shape)
+
+    keys = jax.random.split(key, (2, problem.length))
+    start = sample(problem.initial(), keys[0, 0], (problem.size,)).astype(problem.dtype)
+    _, states = jax.lax.scan(move, start, (problem.moves._replace(k=problem.steps.k), keys[0]))
+    return states, jax.vmap(observe)(states, problem.steps, keys[1])

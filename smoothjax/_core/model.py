@@ -1,0 +1,78 @@
+"""The base class of models."""
+
+import dataclasses
+import re
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .parameters import MARKER
+
+
+class Model(eqx.Module):
+    """A state-space model: fields for its parameters, and three pure functions that each return a distribution.
+
+    A distribution is any object with `log_prob(value)` and `sample(key)`. Numbers, lists of numbers and NumPy arrays
+    in the fields become JAX arrays, so that new values never recompile. A field annotated `int` or `bool` is left
+    as it is.
+    """
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if not field.metadata.get("static"):
+                object.__setattr__(self, field.name, _as_parameter(getattr(self, field.name), field))
+
+    def initial(self) -> Any:
+        """The distribution of `x[0]`, the state at the first observation."""
+        raise ValueError(f"{type(self).__name__} needs a method initial(self) that returns a distribution.")
+
+    def transition(self, x: Float[Array, "*state"], k: Int[Array, ""], u: Any) -> Any:
+        """The distribution of `x[k]` given `x[k-1] = x`, for k from 1; `u` is `inputs[k]`."""
+        raise ValueError(f"{type(self).__name__} needs a method transition(self, x, k, u) that returns a distribution.")
+
+    def observation(self, x: Float[Array, "*state"], k: Int[Array, ""], u: Any) -> Any:
+        """The distribution of `y[k]` given `x[k] = x`; `u` is `inputs[k]`."""
+        raise ValueError(
+            f"{type(self).__name__} needs a method observation(self, x, k, u) that returns a distribution."
+        )
+
+    def check_series(self, length: int, inputs: Any) -> None:
+        """Raise a `ValueError` if the model cannot describe `length` steps with these inputs, which may be traced."""
+
+    def default_method(self) -> Any:
+        """The method for calls that name none. `None` leaves it to the library, which uses `Particle()`."""
+        return None
+
+    def default_free(self) -> tuple[str, ...] | None:
+        """The fields that `fit` changes when `free` is not given. `None` means all but the constant ones."""
+        return None
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) or eqx.is_array(value)
+
+
+def _as_parameter(value: Any, field: dataclasses.Field) -> Any:
+    annotation = str(field.type)
+    counts = re.search(r"\b(int|bool|Int|Bool|Integer)\b", annotation) and not re.search(r"\bfloat\b", annotation)
+    has_range = field.metadata.get(MARKER) is not None
+    if counts and not has_range:
+        return value
+    if isinstance(value, list | tuple) and not re.search(r"\b(list|tuple|Sequence)\b", annotation):
+        entries = jax.tree.flatten(value, is_leaf=lambda node: not isinstance(node, list | tuple))[0]
+        if entries and all(map(_is_numeric, entries)):
+            return jnp.asarray(value, dtype=float)
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, bool) or not _is_numeric(leaf):
+            return leaf
+        if isinstance(leaf, int | float) or (has_range and not jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return jnp.asarray(leaf, dtype=float)
+        # Naming the dtype drops a weak type, which would compile apart from the arrays that `fit` returns.
+        return jnp.asarray(leaf, dtype=jnp.result_type(leaf)) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(convert, value, is_leaf=lambda node: isinstance(node, eqx.Module))

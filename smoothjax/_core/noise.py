@@ -1,0 +1,59 @@
+"""Random numbers in bulk.
+
+`jax.random` runs Threefry on a CPU as a loop over its rounds, each a pass over memory. Written out, the same
+generator (Salmon, Moraes, Dror and Shaw 2011) fuses into one vectorised pass, several times as fast.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt32
+
+from .types import Key
+
+Words = UInt32[Array, "..."]
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+
+
+def threefry(seed: UInt32[Array, "2"], left: Words, right: Words) -> tuple[Words, Words]:
+    """Threefry-2x32 with 20 rounds: two random words for each pair of counters."""
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA))
+    left, right = left + schedule[0], right + schedule[1]
+    for turn in range(20):
+        bits = _ROTATIONS[turn % 8]
+        left = left + right
+        right = left ^ ((right << bits) | (right >> (32 - bits)))
+        if turn % 4 == 3:
+            injection = turn // 4 + 1
+            left, right = left + schedule[injection % 3], right + schedule[(injection + 1) % 3] + injection
+    return left, right
+
+
+class Stream(NamedTuple):
+    """A source of random numbers. Like a key, it gives the same numbers each time it is asked."""
+
+    seed: UInt32[Array, "2"]
+
+    @staticmethod
+    def split(key: Key, shape: tuple[int, ...] = ()) -> "Stream":
+        """Independent streams, with `shape` as leading axes."""
+        return Stream(jax.random.bits(key, (*shape, 2), jnp.uint32))
+
+    def keys(self, count: int) -> Key:
+        return jax.random.split(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), count)
+
+    def uniform(self, shape: tuple[int, ...], lane: int = 0) -> Float[Array, "..."]:
+        """float32 numbers strictly between 0 and 1. Lanes are independent of each other."""
+        counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        word, _ = threefry(self.seed, counters, jnp.uint32(lane + 1))
+        return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+    def normal(self, shape: tuple[int, ...], lane: int = 0) -> Float[Array, "..."]:
+        return math.sqrt(2) * jax.lax.erf_inv(2 * self.uniform(shape, lane) - 1)
+
+
+def antithetic(half: Float[Array, "p half"], count: int) -> Float[Array, "p count"]:
+    """Symmetric noise followed by its negative: half the random numbers, and no error in the mean."""
+    return jnp.concatenate([half, -half], axis=-1)[..., :count]

@@ -1,0 +1,156 @@
+"""A model bound to its data, in the form that methods use: states are flat vectors, densities are scalars."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .distributions import Continuous, Distribution, Gaussian
+from .linalg import epsilon
+from .model import Model
+from .status import Status, flag, root_cause
+from .trees import take
+from .types import Code, Flag, Scalar, Vector, Vectors
+
+# Rounding errors are a fifth of the spacing between numbers or more, and add up over steps.
+_COARSEST_SPACING = 0.25
+
+
+class Step(NamedTuple):
+    """One step's index, observation and inputs; or all of them, along a leading axis."""
+
+    k: Int[Array, "*T"]
+    y: Float[Array, "*T q"]
+    u: Any
+
+
+class Problem(eqx.Module):
+    model: Model
+    steps: Step
+    state_shape: tuple[int, ...] = eqx.field(static=True)
+    observation_shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def length(self) -> int:
+        return len(self.steps.k)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.state_shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self.steps.y.dtype
+
+    @property
+    def moves(self) -> Step:
+        """The steps as `transition` sees them. Step 0 has none, so it borrows step 1's for a scan to discard."""
+        return take(self.steps, jnp.clip(jnp.arange(self.length), 1, self.length - 1))
+
+    @property
+    def example(self) -> tuple[Vector, Step]:
+        """Arguments with which to learn what kind of distribution a function returns."""
+        return jnp.zeros(self.size, self.dtype), take(self.steps, -1)
+
+    def initial(self) -> Any:
+        return self._cast(self.model.initial())
+
+    def transition(self, x: Vector, step: Step) -> Any:
+        if self.length == 1:
+            return self.initial()  # There is no valid k; the result is discarded.
+        return self._cast(self.model.transition(x.reshape(self.state_shape), step.k, step.u))
+
+    def observation(self, x: Vector, step: Step) -> Any:
+        return self._cast(self.model.observation(x.reshape(self.state_shape), step.k, step.u))
+
+    def log_initial(self, x: Vector) -> Scalar:
+        return self.log_density(self.initial(), x)
+
+    def log_transition(self, x: Vector, parent: Vector, step: Step) -> Scalar:
+        return self.log_density(self.transition(parent, step), x)
+
+    def log_density(self, distribution: Any, x: Vector) -> Scalar:
+        return jnp.sum(distribution.log_prob(x.reshape(self.state_shape))).astype(self.dtype)
+
+    def log_observation(self, x: Vector, step: Step) -> Scalar:
+        distribution, y = self.observation(x, step), step.y.reshape(self.observation_shape)
+        if isinstance(distribution, Distribution):
+            return jnp.sum(distribution.log_prob(y)).astype(self.dtype)
+        seen = ~jnp.isnan(y)
+
+        def log_prob() -> Scalar:
+            # A missing component takes a value from elsewhere in the series, so that it lies in the support.
+            known = ~jnp.isnan(self.steps.y)
+            stand_in = jnp.take_along_axis(self.steps.y, jnp.argmax(known, axis=0)[None], axis=0).reshape(y.shape)
+            value = jnp.where(seen, y, jax.lax.stop_gradient(jnp.nan_to_num(stand_in, nan=1.0)))
+            terms = _foreign_log_prob(self.observation(x, step), value)
+            return jnp.sum(jnp.where(seen, terms, 0) if terms.shape == y.shape else terms).astype(self.dtype)
+
+        return jax.lax.cond(jnp.any(seen), log_prob, lambda: jnp.zeros((), self.dtype))
+
+    def log_terms(self, path: Vectors) -> Float[Array, " T"]:
+        """Each step's share of the log density of a whole path and its observations."""
+        moves = jax.vmap(self.log_transition)(path[1:], path[:-1], take(self.steps, slice(1, None)))
+        observations = jax.vmap(self.log_observation)(path, self.steps)
+        return jnp.concatenate([self.log_initial(path[0])[None], moves]) + observations
+
+    @property
+    def needs_whole_rows(self) -> bool:
+        """Whether the observation is a joint density that cannot leave out a component."""
+        distribution = self.observation(*self.example)
+        if isinstance(distribution, Distribution):
+            return False
+        return _foreign_log_prob(distribution, jnp.ones(self.observation_shape)).shape != self.observation_shape
+
+    @property
+    def period(self) -> Vector | None:
+        """The period of each component of the state, where the transition declares any."""
+        distribution = self.transition(*self.example)
+        if not isinstance(distribution, Gaussian) or distribution.period is None:
+            return None
+        return jnp.broadcast_to(distribution.period, self.state_shape).ravel()
+
+    def vectors(self, x: Float[Array, "*batch p"]) -> Float[Array, "..."]:
+        return x.reshape(x.shape[:-1] + self.state_shape)
+
+    def matrices(self, x: Float[Array, "*batch p p"]) -> Float[Array, "..."]:
+        return x.reshape(x.shape[:-2] + self.state_shape * 2)
+
+    def _cast(self, distribution: Any) -> Any:
+        if not isinstance(distribution, Distribution):
+            return distribution
+        return jax.tree.map(lambda leaf: leaf.astype(self.dtype), distribution)
+
+
+def _foreign_log_prob(distribution: Any, value: Float[Array, "*shape"]) -> Array:
+    """Pass whole numbers as integers to a distribution that draws integers: it may use them as indices."""
+    if hasattr(distribution, "sample"):
+        dtype = jax.eval_shape(lambda: distribution.sample(jax.random.key(0))).dtype
+        if jnp.issubdtype(dtype, jnp.integer):
+            terms = jnp.asarray(distribution.log_prob(value.astype(dtype)))
+            return jnp.where(jnp.all(value == jnp.floor(value)), terms, -jnp.inf)
+    return jnp.asarray(distribution.log_prob(value))
+
+
+def is_unresolved(value: Float[Array, "*shape"], spread: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether floating-point numbers near `value` are too far apart to describe a spread this small."""
+    return (spread > 0) & (epsilon(value) * jnp.abs(value) > _COARSEST_SPACING * spread)
+
+
+def inspect(distribution: Any, value: Vector) -> Code:
+    """Whether a built-in distribution is valid, has a density, and resolves `value`. A NaN value is not judged."""
+    if not isinstance(distribution, Distribution):
+        return jnp.int32(Status.OK)
+    coarse: Flag = jnp.array(False)
+    if isinstance(distribution, Continuous):
+        spread = getattr(distribution, "scale", None)
+        spread = jnp.sqrt(distribution._moments()[1]) if spread is None else spread
+        coarse = jnp.any(is_unresolved(value.reshape(distribution.shape), spread))
+    return root_cause(
+        flag(~distribution._is_valid(), Status.INVALID_MODEL),
+        flag(~distribution._has_density(), Status.NO_DENSITY),
+        flag(coarse, Status.LOW_PRECISION),
+    )
