@@ -1,0 +1,93 @@
+"""One repeat's chain of conditional modes, from the last step to the first."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.ascent import implicit
+from .._core.derivatives import keep, recomputed
+from .._core.linalg import factorise, symmetric
+from .._core.noise import Stream
+from .._core.problem import Problem, Step
+from .._core.trees import detach, take
+from .._core.types import Codes, Matrices, Matrix, Vector, Vectors, Weights
+from .forward import STARTS, Cloud, History
+from .iterations import find_mode
+from .mixture import GaussianMixture, predictive_mixture
+from .objective import Following, Objective
+from .resampling import evenly_spaced, gather, pick
+from .starts import best_start
+from .widening import is_thin, widened
+
+
+class Search(NamedTuple):
+    """The options of `Particle` that bear on one step's search."""
+
+    iteration: str
+    num_starts: int
+    widen: bool
+    tolerance: float | None
+    max_iterations: int
+
+
+class Modes(NamedTuple):
+    state: Vectors
+    observed_information: Matrices
+    complete_information: Matrices
+    backward_ess: Float[Array, " T"]
+    iterations: Int[Array, " T"]
+    widened: Bool[Array, " T"]
+    status: Codes
+
+
+def find_modes(
+    problem: Problem, history: History, filter_mean: Vectors, streams: Stream, search: Search, smoothing: bool
+) -> Modes:
+    """Without `smoothing`, no step looks at the next one, which gives the filter's modes."""
+
+    def candidates(cloud: Cloud, weights: Weights, stream: Stream) -> Float[Array, "starts p"]:
+        if search.num_starts == 0:
+            return jnp.zeros((0, problem.size), problem.dtype)
+        quantiles = evenly_spaced(search.num_starts, stream.uniform((), STARTS).astype(problem.dtype))
+        return detach(gather(cloud.particles, pick(detach(weights), quantiles)).T)
+
+    def retreat(carry: tuple[Vector, Array], scanned: tuple) -> tuple[tuple[Vector, Array], Modes]:
+        (following, starts), (step, move, next_move, parents, ancestors, mean, stream) = carry, scanned
+        exists = (step.k < problem.length - 1) & smoothing
+        mixture = predictive_mixture(problem, parents, move, mean)
+        objective = Objective(problem, step, Following(exists, following, next_move), mixture)
+        start, ess = best_start(detach(objective), jnp.concatenate([mean[None], starts]), ancestors)
+        widen = jnp.array(False)
+        if search.widen and isinstance(mixture, GaussianMixture):
+            widen = keep(is_thin(ess, len(ancestors)) & (step.k > 0))
+            objective = eqx.tree_at(lambda o: o.mixture, objective, widened(mixture, widen))
+        ascent = find_mode(detach(objective), start, search.iteration, search.tolerance, search.max_iterations)
+        mode = implicit(lambda x: objective.at(x).score, ascent.mode, _solve)
+        local = objective.at(mode)
+        # The backward weights here are alpha[k-1] f(xhat[k] | x): just what the earlier step's starts are drawn by.
+        starts = candidates(parents, local.weights if smoothing else jnp.exp(parents.log_weights), stream)
+        informations = symmetric(local.observed_information), symmetric(local.complete_information)
+        return (mode, starts), Modes(mode, *informations, local.backward_ess, ascent.iterations, widen, ascent.status)
+
+    last, mean = history.last, detach(filter_mean)
+    carry = mean[-1], candidates(last, jnp.exp(last.log_weights), take(streams, 0))
+    next_moves = take(problem.moves, jnp.minimum(problem.steps.k + 1, problem.length - 1))
+    scanned = problem.steps, problem.moves, next_moves, history.parents, history.ancestors, mean, streams
+    return jax.lax.scan(recomputed(retreat), carry, scanned, reverse=True)[1]
+
+
+def _solve(linear: Callable[[Vector], Vector], b: Vector) -> Vector:
+    return factorise(jax.jacfwd(linear)(jnp.zeros(b.shape, b.dtype))).solve(b)
+
+
+def cross_information(problem: Problem, state: Vectors) -> Float[Array, "T-1 p p"]:
+    """Minus the second derivative of log f(x[k+1] | x[k]), with a row for each component of x[k]."""
+
+    def one(x: Vector, following: Vector, step: Step) -> Matrix:
+        return -jax.jacfwd(jax.grad(problem.log_transition, argnums=1))(following, x, step)
+
+    return jax.vmap(one)(state[:-1], state[1:], take(problem.steps, slice(1, None)))

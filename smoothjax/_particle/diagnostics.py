@@ -1,0 +1,57 @@
+"""What `Particle` reports of its own computation."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.report import name_steps
+from .._core.types import Scalar
+
+
+class ParticleDiagnostics(eqx.Module):
+    """The diagnostics of `Particle`. N is the number of repeats; the informations are averages over them.
+
+    Attributes:
+        filter_ess: The effective sample size of the filter's weights, `(N, T)`.
+        backward_ess: That of the backward weights at the mode, `(N, T)`.
+        iterations: The points that the search tried after its start, `(N, T)`.
+        widened: Where the mixture was widened, `(N, T)`.
+        repeat_states: Each repeat's estimate, `(N, T, ...)`.
+        repeat_log_likelihoods: Each repeat's log-likelihood, `(N,)`.
+        monte_carlo_stderr: The Monte Carlo standard error of `state`; NaN with one repeat.
+        log_likelihood_stderr: That of `log_likelihood`, by the jackknife; NaN with one repeat.
+        observed_information: Minus the Hessian of each step's objective.
+        complete_information: The same with the backward weights held fixed.
+        cross_information: Between `x[k]` (rows) and `x[k+1]`, with T - 1 entries; `None` from `filter`.
+        far_mass: The posterior probability beyond 3 standard errors of `state`, in the worst component, `(T,)`.
+        second_mode: Where `far_mass` is over 0.1, so that a Gaussian interval misleads, `(T,)`.
+    """
+
+    filter_ess: Float[Array, "N T"]
+    backward_ess: Float[Array, "N T"]
+    iterations: Int[Array, "N T"]
+    widened: Bool[Array, "N T"]
+    repeat_states: Float[Array, "N T *state"]
+    repeat_log_likelihoods: Float[Array, " N"]
+    monte_carlo_stderr: Float[Array, "T *state"]
+    log_likelihood_stderr: Scalar
+    observed_information: Float[Array, "T *states"]
+    complete_information: Float[Array, "T *states"]
+    cross_information: Float[Array, "T-1 *states"] | None
+    far_mass: Float[Array, " T"]
+    second_mode: Bool[Array, " T"]
+
+    def _summary(self) -> list[str]:
+        least = [np.asarray(ess).mean(axis=0).min() for ess in (self.filter_ess, self.backward_ess)]
+        lines = [
+            f"Monte Carlo error {np.median(self.monte_carlo_stderr):.2g} in the state (median), "
+            f"{self.log_likelihood_stderr:.2g} in the log-likelihood",
+            f"least effective sample size {least[0]:.0f} (filter), {least[1]:.0f} (backward), "
+            f"as the mean of {len(self.filter_ess)} repeats",
+        ]
+        if self.second_mode.any():
+            lines.append(
+                f"a second mode or a long tail at {name_steps(self.second_mode)}: "
+                "estimate +- 1.96 stderr misleads there; use sample() for intervals"
+            )
+        return lines

@@ -1,0 +1,101 @@
+"""One run of the bootstrap particle filter."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.derivatives import derivative_only, keep, recomputed
+from .._core.drawing import draw
+from .._core.linalg import wrap
+from .._core.noise import Stream
+from .._core.problem import Problem, Step
+from .._core.trees import take
+from .._core.types import Particles, Vector, Vectors, Weights
+from .resampling import gather, systematic
+
+# The lanes of a step's stream. Drawing the particles takes the first two.
+RESAMPLING, STARTS, PATHS, CHOICES = 2, 3, 4, 5
+
+
+class Cloud(NamedTuple):
+    particles: Particles
+    log_weights: Weights  # The largest is zero.
+
+
+class History(NamedTuple):
+    """What the backward passes need. Entry k is the cloud from which step k was drawn; entry 0 is a placeholder."""
+
+    parents: Cloud
+    ancestors: Int[Array, "T M"]
+    last: Cloud
+
+
+class Report(NamedTuple):
+    """What the filter says of each step."""
+
+    log_increment: Float[Array, " T"]  # log f(y[k] | y[:k]); minus infinity where no particle explains y[k].
+    ess: Float[Array, " T"]
+    mean: Vectors
+    invalid: Bool[Array, " T"]  # Whether a particle or a weight is NaN.
+    witness: Vectors  # One particle, at which to inspect the model.
+    witness_parent: Vectors
+
+
+def inherited(log_weights: Weights, index: Int[Array, " n"], discount: float) -> Float[Array, " n"]:
+    """Zero log weights for resampled particles, through which the derivative of their parents' weights passes.
+
+    Scibior and Wood (2021); the discount of Tan, Hooker and Ionides (2024) keeps the variance bounded in time.
+    """
+    return discount * gather(derivative_only(log_weights), index)
+
+
+def run_filter(problem: Problem, streams: Stream, count: int, discount: float) -> tuple[History, Report]:
+    """`streams` has one entry a step."""
+    dtype, period = problem.dtype, problem.period
+
+    def advance(parents: Cloud, scanned: tuple[Step, Step, Stream]) -> tuple[Cloud, tuple[Cloud, Array, Report]]:
+        step, move, stream = scanned
+        first = step.k == 0
+        weights = jnp.exp(jax.lax.stop_gradient(parents.log_weights))
+        ancestors = keep(systematic(weights, stream.uniform((), RESAMPLING).astype(dtype)))
+        resampled = gather(parents.particles, ancestors)
+        moved, scores = draw(lambda x: problem.transition(x, move), resampled, stream)
+        particles = jnp.where(first, parents.particles, moved)
+        prior = jnp.where(first, parents.log_weights, inherited(parents.log_weights, ancestors, discount) + scores)
+        prior = derivative_only(jax.nn.log_softmax(prior) + jnp.log(count).astype(dtype))
+
+        log_weights = prior + jax.vmap(problem.log_observation, in_axes=(-1, None))(particles, step)
+        # Infinity marks NaN here, since a maximum need not propagate NaN on every backend.
+        valid = (log_weights < jnp.inf) & jnp.isfinite(sum(particles))
+        peak = jax.lax.stop_gradient(jnp.max(jnp.where(valid, log_weights, jnp.inf)))
+        log_weights = jnp.where(jnp.isfinite(peak), log_weights - peak, 0)
+        weights = jnp.exp(log_weights)
+        total = weights.sum()
+        report = Report(
+            log_increment=peak + jnp.log(total / count),
+            ess=jnp.where(jnp.isfinite(peak), total**2 / jnp.sum(weights**2), 0),
+            mean=_mean(particles, weights / total, period),
+            invalid=peak == jnp.inf,
+            witness=particles[:, 0],
+            witness_parent=resampled[:, 0],
+        )
+        return Cloud(particles, log_weights), (parents, ancestors, report)
+
+    start = Cloud(*draw(lambda _: problem.initial(), jnp.zeros((problem.size, count), dtype), take(streams, 0)))
+    last, (parents, ancestors, report) = jax.lax.scan(
+        recomputed(advance), start, (problem.steps, problem.moves, streams)
+    )
+    return History(parents, ancestors, last), report
+
+
+def _mean(particles: Particles, weights: Weights, period: Vector | None) -> Vector:
+    if period is not None:
+        particles = unwrapped(particles.T, particles[:, jnp.argmax(weights)], period).T
+    return jnp.stack([jnp.sum(row * weights) for row in particles])
+
+
+def unwrapped(x: Float[Array, "*batch p"], near: Float[Array, "*batch p"], period: Vector | None) -> Array:
+    """Angles moved by whole periods to lie around `near`, so that they can be averaged."""
+    return x if period is None else near + wrap(x - near, period)

@@ -1,0 +1,136 @@
+"""The predictive mixture, sum over m of alpha[m] f(x | parent[m]), with its score and informations."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._core.distributions import Distribution, Gaussian, gaussian_cov, gaussian_mean
+from .._core.linalg import SMALL, factorise, matmul, sandwich
+from .._core.problem import Problem, Step
+from .._core.trees import is_constant
+from .._core.types import Matrix, Particles, Scalar, Vector, Weights
+from .forward import Cloud
+from .resampling import gather
+
+
+class Terms(NamedTuple):
+    """A mixture at one point. Expectations are over the backward weights w, which are proportional to the summands."""
+
+    log_density: Scalar  # Up to a constant.
+    score: Vector
+    complete_information: Matrix  # E_w of minus the Hessian of a component's log density.
+    missing_information: Matrix  # Cov_w of a component's score.
+    ess: Scalar
+    weights: Weights  # Not normalised.
+
+
+def exponentiate(log_terms: Weights) -> tuple[Weights, Scalar, Scalar]:
+    """Weights scaled to a largest of one, their total, and the log of the sum of the terms."""
+    peak = jax.lax.stop_gradient(jnp.max(log_terms))
+    weights = jnp.exp(log_terms - jnp.where(jnp.isfinite(peak), peak, 0))
+    total = weights.sum()
+    return weights, total, peak + jnp.log(total)
+
+
+def moments(weights: Weights, total: Scalar, values: Particles) -> tuple[Vector, Matrix]:
+    """Weighted mean and covariance, in one pass: `values` must be near zero where the weights are large."""
+    if len(values) > SMALL:
+        mean, second = matmul(values, weights) / total, matmul(values * weights, values.T) / total
+    else:
+        rows = [weights * row for row in values]
+        lower = [[jnp.sum(row * other) for other in values[: i + 1]] for i, row in enumerate(rows)]
+        mean = jnp.stack([row.sum() for row in rows]) / total
+        second = jnp.array([[lower[max(i, j)][min(i, j)] for j in range(len(rows))] for i in range(len(rows))]) / total
+    return mean, second - mean[:, None] * mean
+
+
+class GaussianMixture(eqx.Module):
+    """Components that share one covariance, in the coordinates that make it the identity."""
+
+    log_weights: Weights
+    means: Particles
+    origin: Vector
+    whitener: Matrix
+
+    def _residuals(self, x: Vector) -> Particles:
+        return self.means - matmul(self.whitener, x - self.origin)[:, None]
+
+    def log_terms(self, x: Vector) -> Weights:
+        return self.log_weights - 0.5 * sum(row * row for row in self._residuals(x))
+
+    def at(self, x: Vector) -> Terms:
+        weights, total, log_density = exponentiate(self.log_terms(x))
+        mean, cov = moments(weights, total, self._residuals(x))
+        back = self.whitener.T
+        ess = total**2 / jnp.sum(weights**2)
+        return Terms(log_density, matmul(back, mean), matmul(back, self.whitener), sandwich(back, cov), ess, weights)
+
+    def thinned(self, index: Int[Array, " n"]) -> "GaussianMixture":
+        means = gather(self.means, index)
+        return GaussianMixture(jnp.zeros_like(means[0]), means, self.origin, self.whitener)
+
+
+class GeneralMixture(eqx.Module):
+    """Any transition, by automatic differentiation. It keeps the parents, since a distribution may be no pytree."""
+
+    log_weights: Weights
+    parents: Particles
+    problem: Problem
+    step: Step
+
+    def _component(self, x: Vector, parent: Vector) -> Scalar:
+        return self.problem.log_transition(x, parent, self.step)
+
+    def log_terms(self, x: Vector) -> Weights:
+        log_densities = jax.vmap(self._component, in_axes=(None, -1))(x, self.parents)
+        # The filter has checked each component at its own draw, so NaN here means that x is outside its support.
+        return self.log_weights + jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
+
+    def at(self, x: Vector) -> Terms:
+        mixture = self if isinstance(self.problem.transition(x, self.step), Distribution) else self._supported(x)
+        weights, total, log_density = exponentiate(mixture.log_terms(x))
+
+        def derivatives(parent: Vector) -> tuple[Matrix, Vector]:
+            return jax.jacfwd(lambda x: (jax.grad(self._component)(x, parent),) * 2, has_aux=True)(x)
+
+        hessians, scores = jax.vmap(derivatives, in_axes=-1, out_axes=-1)(mixture.parents)
+        score, cov = moments(weights, total, scores)
+        information = -jnp.sum(hessians * weights, axis=-1) / total
+        return Terms(log_density, score, information, cov, total**2 / jnp.sum(weights**2), weights)
+
+    def _supported(self, x: Vector) -> "GeneralMixture":
+        """Components of weight zero replaced by a sound one: outside its support a derivative may be NaN."""
+        log_terms = jax.lax.stop_gradient(self.log_terms(x))
+        inside = jnp.isfinite(log_terms)
+        parents = jnp.where(inside, self.parents, self.parents[:, jnp.argmax(log_terms), None])
+        return GeneralMixture(jnp.where(inside, self.log_weights, -jnp.inf), parents, self.problem, self.step)
+
+    def thinned(self, index: Int[Array, " n"]) -> "GeneralMixture":
+        parents = gather(self.parents, index)
+        return GeneralMixture(jnp.zeros_like(parents[0]), parents, self.problem, self.step)
+
+
+Mixture = GaussianMixture | GeneralMixture
+
+
+def has_shared_covariance(problem: Problem) -> bool:
+    x, step = problem.example
+    example = problem.transition(x, step)
+    if not isinstance(example, Gaussian) or example.period is not None:
+        return False
+    return is_constant(lambda x: gaussian_cov(problem.transition(x, step)), x)
+
+
+def predictive_mixture(problem: Problem, parents: Cloud, step: Step, near: Vector) -> Mixture:
+    """`near` is any point amid the components. Measuring from it keeps the digits of a state far from zero."""
+    if not has_shared_covariance(problem):
+        return GeneralMixture(parents.log_weights, parents.particles, problem, step)
+    means: Float[Array, "p M"] = jax.vmap(
+        lambda x: gaussian_mean(problem.transition(x, step)), in_axes=-1, out_axes=-1
+    )(parents.particles)
+    whitener = factorise(gaussian_cov(problem.transition(parents.particles[:, 0], step))).whitener
+    origin = jax.lax.stop_gradient(near)
+    return GaussianMixture(parents.log_weights, matmul(whitener, means - origin[:, None]), origin, whitener)

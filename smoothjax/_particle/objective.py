@@ -1,0 +1,76 @@
+"""The function that one backward step maximises, with its score and informations.
+
+g(x) = log f(y[k] | x) + log f(xhat[k+1] | x) + log sum over m of alpha[k-1, m] f(x | x[k-1, m])
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._core.linalg import value_score_information
+from .._core.problem import Problem, Step
+from .._core.trees import select
+from .._core.types import Flag, Matrix, Scalar, Vector, Weights
+from .mixture import Mixture
+
+
+class Local(NamedTuple):
+    """g at one point."""
+
+    value: Scalar
+    score: Vector
+    complete_information: Matrix  # J^z: minus the Hessian with the backward weights held fixed.
+    missing_information: Matrix
+    backward_ess: Scalar
+    weights: Weights
+
+    @property
+    def observed_information(self) -> Matrix:
+        """J^xi, minus the Hessian of g, by Louis's identity."""
+        return self.complete_information - self.missing_information
+
+    @property
+    def score_outer_product(self) -> Matrix:
+        """M_z, the expected outer product of the complete-data score."""
+        return self.missing_information + self.score[:, None] * self.score
+
+
+class Following(NamedTuple):
+    """The estimate at the next step. The last step has none, nor has any step of the filter."""
+
+    exists: Flag
+    state: Vector
+    step: Step
+
+
+class Objective(eqx.Module):
+    problem: Problem
+    step: Step
+    following: Following
+    mixture: Mixture  # A placeholder at step 0, where the initial density stands in for it.
+
+    def direct(self, x: Vector) -> Scalar:
+        """The terms of g that need no particles."""
+        problem, following = self.problem, self.following
+        onward = _if(following.exists, lambda: problem.log_transition(following.state, x, following.step), x)
+        return problem.log_observation(x, self.step) + onward + _if(self.step.k == 0, lambda: problem.log_initial(x), x)
+
+    def at(self, x: Vector) -> Local:
+        value, score, information = value_score_information(self.direct, x)
+        terms = self.mixture.at(x)
+        own = select(self.step.k == 0, jax.tree.map(jnp.zeros_like, terms[:4]), terms[:4])
+        ess = jnp.where(self.step.k == 0, len(terms.weights), terms.ess)
+        return Local(value + own[0], score + own[1], information + own[2], own[3], ess, terms.weights)
+
+    def expected(self, x: Vector, weights: Weights) -> Scalar:
+        """EM's objective: the complete-data log density, averaged with fixed backward weights."""
+        terms = jnp.where(weights > 0, self.mixture.log_terms(x), 0)
+        return self.direct(x) + jnp.where(self.step.k == 0, 0, jnp.sum(weights * terms) / weights.sum())
+
+
+def _if(condition: Flag, term: Callable[[], Scalar], like: Vector) -> Scalar:
+    """A term that is absent is not evaluated: it could be NaN, and so could its derivative after a `where`."""
+    return jax.lax.cond(condition, term, lambda: jnp.zeros((), like.dtype))

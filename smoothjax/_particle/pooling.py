@@ -1,0 +1,164 @@
+"""From the repeats to one answer, and one verdict a step. Arrays here have the N repeats as their first axis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._core.derivatives import with_derivative_of
+from .._core.distributions import Distribution
+from .._core.linalg import factorise, wrap
+from .._core.method import Likelihood
+from .._core.problem import Problem, Step, inspect
+from .._core.status import Status, flag, from_first, root_cause, then
+from .._core.trees import detach, select
+from .._core.types import Code, Codes, Key, Matrices, Scalar, Vector, Vectors
+from .backward import Modes
+from .diagnostics import ParticleDiagnostics
+from .forward import Report, unwrapped
+from .paths import Paths
+
+Alive = Bool[Array, "N T"]
+# The thresholds are counts, not shares of M: the error of a weighted average depends on the count alone.
+_LEAST_POOLED_ESS, _LEAST_FILTER_ESS, _LEAST_BACKWARD_ESS = 5.0, 2.0, 4.0
+
+
+def alive(report: Report) -> Alive:
+    """A repeat dies where none of its particles explains an observation, and has no say from there on."""
+    return ~jax.vmap(from_first)(report.log_increment == -jnp.inf)
+
+
+def average(values: Float[Array, "N T ..."], living: Alive) -> Float[Array, "T ..."]:
+    living = living.reshape(living.shape + (1,) * (values.ndim - living.ndim))
+    return jnp.where(living, values, 0).sum(axis=0) / jnp.maximum(living.sum(axis=0), 1).astype(values.dtype)
+
+
+def average_state(problem: Problem, states: Float[Array, "N T p"], living: Alive) -> Vectors:
+    return average(unwrapped(states, states[0], problem.period), living)
+
+
+def pool_likelihood(problem: Problem, report: Report) -> Likelihood:
+    """The log of the mean likelihood. Its derivative weighs the repeats equally, as else one would swamp the rest."""
+    living, each = alive(report), report.log_increment.sum(axis=1)
+    value = jax.nn.logsumexp(detach(each)) - jnp.log(len(each)).astype(each.dtype)
+    value = with_derivative_of(value, average(each, living[:, -1]))
+
+    report = detach(report)
+    shares = jax.nn.softmax(jnp.where(living, report.log_increment, -jnp.inf), axis=0)
+    pooled_ess = 1 / jnp.sum(jnp.where(living, shares**2 / report.ess, 0), axis=0)
+    collapsed = (pooled_ess < _LEAST_POOLED_ESS) | (average(report.ess, living) < _LEAST_FILTER_ESS)
+    invalid, impossible = report.invalid.any(axis=0), ~living.any(axis=0)
+    moving, observing = inspect_model(problem, report)
+    status = root_cause(
+        jnp.where(moving == Status.NO_DENSITY, 0, moving),  # The filter only draws from the transition.
+        jnp.where(invalid | impossible | (observing == Status.LOW_PRECISION), observing, 0),
+        flag(invalid & (observing != Status.NO_DENSITY), Status.INVALID_MODEL),
+        flag(impossible, Status.IMPOSSIBLE_OBSERVATION),
+        flag(collapsed, Status.FILTER_COLLAPSED),
+    )
+    # Low precision would hide an impossible observation that it caused, and with it that there is no answer.
+    return Likelihood(
+        value, jnp.where(impossible & (status == Status.LOW_PRECISION), Status.IMPOSSIBLE_OBSERVATION, status)
+    )
+
+
+def inspect_model(problem: Problem, report: Report) -> tuple[Codes, Codes]:
+    """The status of each step's transition (the initial distribution at step 0) and observation, at one particle."""
+    problem, report = detach((problem, report))
+
+    def inspect_state(distribution: object, x: Vector) -> Code:
+        if isinstance(distribution, Distribution):
+            return inspect(distribution, x)
+        first, second = (distribution.sample(jax.random.key(seed)) for seed in (0, 1))  # pyright: ignore
+        broken = jnp.where(jnp.any(first == second), Status.NO_DENSITY, Status.INVALID_MODEL)
+        return jnp.where(jnp.isfinite(problem.log_density(distribution, x)), Status.OK, broken).astype(jnp.int32)
+
+    def one(x: Vector, parent: Vector, step: Step, move: Step) -> tuple[Code, Code]:
+        moving = select(
+            step.k == 0, inspect_state(problem.initial(), x), inspect_state(problem.transition(parent, move), x)
+        )
+        return moving, inspect(problem.observation(x, step), step.y)
+
+    return jax.vmap(one)(report.witness[0], report.witness_parent[0], problem.steps, problem.moves)
+
+
+class Pooled(NamedTuple):
+    state: Vectors
+    information: Matrices
+    inverse_information: Matrices
+    status: Codes
+
+
+def pool_modes(problem: Problem, report: Report, modes: Modes, living: Alive) -> Pooled:
+    information = average(modes.observed_information, living)
+    inverse, definite = jax.vmap(lambda i: (factorise(i).inverse, factorise(i).is_positive_definite))(information)
+
+    def is_common(status: Status) -> Bool[Array, " T"]:
+        """One failed search in many moves the average by less than its Monte Carlo error."""
+        return average((modes.status == status).astype(problem.dtype), living) > 0.1
+
+    status = root_cause(
+        flag(average(modes.backward_ess, living) < _LEAST_BACKWARD_ESS, Status.THIN_BACKWARD_SAMPLE),
+        flag(is_common(Status.KINK_OR_EDGE), Status.KINK_OR_EDGE),
+        flag(is_common(Status.NOT_CONVERGED), Status.NOT_CONVERGED),
+        flag(~definite, Status.NOT_POSITIVE_DEFINITE),
+    )
+    state = average_state(problem, modes.state, living)
+    return Pooled(
+        state,
+        information,
+        jnp.where(definite[:, None, None], inverse, jnp.nan),
+        then(density_status(problem, report), status),
+    )
+
+
+def density_status(problem: Problem, report: Report) -> Codes:
+    return flag(inspect_model(problem, report)[0] == Status.NO_DENSITY, Status.NO_DENSITY)
+
+
+def diagnose(
+    problem: Problem,
+    report: Report,
+    modes: Modes,
+    draws: Paths,
+    living: Alive,
+    pooled: Pooled,
+    cov: Matrices,
+    cross: Matrices | None,
+) -> ParticleDiagnostics:
+    spread = average(wrap(modes.state - pooled.state, problem.period) ** 2, living)
+    far = wrap(draws - pooled.state, problem.period) ** 2 > 9 * jnp.diagonal(cov, axis1=1, axis2=2)
+    far_mass = average(far.astype(problem.dtype).mean(axis=1), living).max(axis=-1)
+    each = report.log_increment.sum(axis=1)
+    return ParticleDiagnostics(
+        filter_ess=report.ess,
+        backward_ess=modes.backward_ess,
+        iterations=modes.iterations,
+        widened=modes.widened,
+        repeat_states=problem.vectors(modes.state),
+        repeat_log_likelihoods=each,
+        monte_carlo_stderr=problem.vectors(detach(jnp.sqrt(spread / (living.sum(axis=0)[:, None] - 1)))),
+        log_likelihood_stderr=_jackknife_stderr(detach(each)),
+        observed_information=problem.matrices(pooled.information),
+        complete_information=problem.matrices(average(modes.complete_information, living)),
+        cross_information=None if cross is None else problem.matrices(cross),
+        far_mass=far_mass,
+        second_mode=far_mass > 0.1,
+    )
+
+
+def _jackknife_stderr(log_likelihoods: Float[Array, " N"]) -> Scalar:
+    """Of the log of the mean. Unlike the delta method, it grows without bound when one repeat dominates."""
+    logs = log_likelihoods - log_likelihoods.max()
+    top = jnp.arange(len(logs)) == jnp.argmax(logs)
+    without_top = jax.nn.logsumexp(jnp.where(top, -jnp.inf, logs))
+    left_out = jnp.where(top, without_top, jnp.log(jnp.exp(logs).sum() - jnp.exp(logs)))
+    return jnp.sqrt((len(logs) - 1) * jnp.var(left_out))
+
+
+def pool_draws(draws: Float[Array, "N n ..."], report: Report, key: Key) -> Float[Array, "N*n ..."]:
+    """All the draws in random order, so that any part of them is a sample. The living stand in for dead repeats."""
+    living = alive(report)[:, -1]
+    order = jnp.argsort(~living)[jnp.arange(len(living)) % jnp.maximum(living.sum(), 1)]
+    return jax.random.permutation(key, draws[order].reshape(-1, *draws.shape[2:]))

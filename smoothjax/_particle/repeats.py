@@ -1,0 +1,68 @@
+"""Running the independent repeats: in batches that suit the backend, and across devices."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._core.derivatives import recomputed
+from .._core.noise import Stream
+from .._core.problem import Problem
+from .._core.trees import take
+
+Output = TypeVar("Output")
+# A batch of this many particles stays in a CPU's cache; an accelerator wants all that its memory allows.
+_CPU_BATCH_PARTICLES = 20_000
+_CPU_HISTORY_BYTES, _ACCELERATOR_HISTORY_BYTES = 128e6, 2e9
+
+
+def history_bytes(problem: Problem, num_particles: int) -> int:
+    """What one repeat stores for its backward pass."""
+    return problem.length * num_particles * ((problem.size + 1) * problem.dtype.itemsize + 4)
+
+
+def choose_batch_size(problem: Problem, num_particles: int, platform: str) -> int:
+    if platform == "cpu":
+        fitting = min(_CPU_BATCH_PARTICLES / num_particles, _CPU_HISTORY_BYTES / history_bytes(problem, num_particles))
+    else:
+        fitting = _ACCELERATOR_HISTORY_BYTES / history_bytes(problem, num_particles)
+    return max(1, int(fitting))
+
+
+def over_repeats(
+    function: Callable[[Problem, Stream], Output],
+    problem: Problem,
+    streams: Stream,
+    num_particles: int,
+    batch_size: int,
+    mesh: Mesh | None,
+) -> Output:
+    """`function` for each row of `streams`. Repeats added to fill the last batch or device are dropped."""
+    count, devices = len(streams.seed), 1 if mesh is None else mesh.size
+    share = math.ceil(count / devices)
+    batches = math.ceil(share / batch_size)
+    width = math.ceil(share / batches)
+    streams = take(streams, jnp.arange(devices * batches * width).reshape(devices * batches, width) % count)
+    arrays, static = eqx.partition(problem, eqx.is_array)
+
+    def on_one_device(arrays: Any, streams: Stream) -> Output:
+        batch = jax.vmap(lambda stream: function(eqx.combine(arrays, static), stream))
+        # Reverse mode would otherwise hold every batch's history at once.
+        if batches > 1 and share * history_bytes(problem, num_particles) > 2 * _CPU_HISTORY_BYTES:
+            batch = recomputed(batch)
+        return jax.lax.map(batch, streams)
+
+    if mesh is None:
+        outputs = on_one_device(arrays, streams)
+    else:
+        flat, split = Mesh(mesh.devices.ravel(), ("repeats",)), PartitionSpec("repeats")
+        sharded = jax.shard_map(
+            on_one_device, mesh=flat, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+        # The outputs are small. With a copy on every device, every process can read the result.
+        outputs = jax.lax.with_sharding_constraint(sharded(arrays, streams), NamedSharding(flat, PartitionSpec()))
+    return jax.tree.map(lambda x: x.reshape(devices * batches * width, *x.shape[2:])[:count], outputs)

@@ -1,0 +1,66 @@
+"""Widening the components of a Gaussian mixture that is too spiky for its curvature to mean anything.
+
+In the basis where the mixture's covariance is the identity and a component's is diagonal, each variance is raised
+to a floor, and the means are shrunk along that direction so that the mixture keeps its mean and covariance.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from .._core.linalg import factorise, matmul, sandwich, symmetric
+from .._core.trees import select
+from .._core.types import Flag, Matrix, Scalar
+from .mixture import GaussianMixture, moments
+
+_LARGEST_FLOOR = 0.9
+
+
+def is_thin(backward_ess: Scalar, count: int) -> Flag:
+    """Widening every step would blur a multimodal mixture, so only these are."""
+    return backward_ess < 0.05 * min(count, 2000)
+
+
+def widened(mixture: GaussianMixture, where: Flag) -> GaussianMixture:
+    size, count = mixture.means.shape
+    weights = jnp.exp(mixture.log_weights)
+    total = weights.sum()
+    ess = jax.lax.stop_gradient(total**2 / jnp.sum(weights**2))
+    floor = jnp.minimum(_LARGEST_FLOOR, 0.5 * (min(count / 4, 500) / ess) ** (2 / size))
+
+    identity = jnp.eye(size, dtype=weights.dtype)
+    centre, between = moments(weights, total, mixture.means)
+    overall = factorise(identity + between)
+    within = matmul(overall.whitener, overall.whitener.T)
+    shrink = _inverse_root(identity + _positive_part(floor * identity - within, floor) / (1 - floor))
+    # Whatever error the iterations leave in `shrink`, this keeps the mixture's covariance.
+    rewhiten = factorise(identity - sandwich(shrink, identity - within)).whitener
+    on_points, on_means = matmul(rewhiten, overall.whitener), matmul(matmul(rewhiten, shrink), overall.whitener)
+    on_points, on_means = select(where, (on_points, on_means), (identity, identity))
+    means = matmul(on_means, mixture.means) + matmul(on_points - on_means, centre)[:, None]
+    return GaussianMixture(mixture.log_weights, means, mixture.origin, matmul(on_points, mixture.whitener))
+
+
+# Both matrix functions are Newton-Schulz iterations. Being polynomials, they have derivatives of every order at
+# repeated eigenvalues, where those of an eigendecomposition are NaN.
+
+
+def _positive_part(matrix: Matrix, floor: Scalar) -> Matrix:
+    """Negative eigenvalues set to zero, with the corner rounded. Eigenvalues lie between `floor - 1` and `floor`."""
+    if len(matrix) == 1:
+        return jnp.maximum(matrix, 0)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    start = matrix / jnp.maximum(floor, 1 - floor)
+    sign = jax.lax.fori_loop(0, 12, lambda _, s: matmul(s, 1.5 * identity - 0.5 * matmul(s, s)), start)
+    return symmetric(matrix + matmul(sign, matrix)) / 2
+
+
+def _inverse_root(matrix: Matrix) -> Matrix:
+    """For eigenvalues between 1 and `1 / (1 - _LARGEST_FLOOR)`."""
+    if len(matrix) == 1:
+        return jax.lax.rsqrt(matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def refine(_: int, root: Matrix) -> Matrix:
+        return symmetric(matmul(root, 1.5 * identity - 0.5 * matmul(matrix, matmul(root, root))))
+
+    return jax.lax.fori_loop(0, 6, refine, 0.45 * identity)
