@@ -1,0 +1,110 @@
+"""The `Kalman` method."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.checks import check_memory
+from .._core.distributions import Gaussian
+from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
+from .._core.noise import Stream
+from .._core.prediction import predict_gaussian
+from .._core.problem import Problem, Step
+from .._core.status import Status, flag, root_cause
+from .._core.trees import detach
+from .._core.types import Flag, Key, Vector
+from .backward import draw_deviations, smoothed_moments
+from .forward import Pass, run_filter
+
+
+class KalmanDiagnostics(eqx.Module):
+    """The diagnostics of `Kalman`.
+
+    Attributes:
+        standardised_innovations: The one-step prediction errors, shaped like an observation, each given the earlier
+            components. They are independent standard normals if the model is right; NaN where `y` is missing.
+    """
+
+    standardised_innovations: Float[Array, "T *q"]
+
+    def _summary(self) -> list[str]:
+        errors = np.asarray(self.standardised_innovations)
+        if np.isnan(errors).all():
+            return []
+        rms, largest = np.sqrt(np.nanmean(errors**2)), np.nanmax(np.abs(errors))
+        return [f"standardised innovations: root mean square {rms:.2f}, largest {largest:.1f}"]
+
+
+class Kalman(Method):
+    """The Kalman filter and RTS smoother, for Gaussian models.
+
+    It is exact where the means are linear in the state, and linearises them at the filter's estimate otherwise.
+    Any covariance may be singular.
+    """
+
+    _forecasts_by_drawing: ClassVar[bool] = False
+
+    def _check(self, problem: Problem, verb: str) -> None:
+        example = problem.example
+        returned = {
+            "initial": problem.initial(),
+            "transition": problem.transition(*example),
+            "observation": problem.observation(*example),
+        }
+        for name, distribution in returned.items():
+            if not isinstance(distribution, Gaussian):
+                raise ValueError(
+                    f"{name} returned a {type(distribution).__name__} from {type(distribution).__module__}; Kalman "
+                    "needs smoothjax's Normal or MultivariateNormal. Use method=Particle() or method=Laplace()."
+                )
+        if verb != "log_likelihood":
+            needed = 3 * problem.length * problem.size**2 * problem.dtype.itemsize
+            check_memory(needed, "the length of y or the size of the state")
+
+    def _log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
+        return _likelihood(problem, run_filter(problem))
+
+    def _smooth(self, problem: Problem, key: Key) -> Smoothed:
+        forward = run_filter(problem, linking=True)
+        likelihood = _likelihood(problem, forward)
+        return Smoothed(*smoothed_moments(forward), likelihood, likelihood.status, _diagnostics(problem, forward))
+
+    def _filter(self, problem: Problem, key: Key) -> Filtered:
+        forward = run_filter(problem)
+        (mean, _, cov), likelihood = forward.filtered, _likelihood(problem, forward)
+        return Filtered(mean, cov, mean, likelihood, likelihood.status, _diagnostics(problem, forward))
+
+    def _sample(self, problem: Problem, key: Key, num_paths: int) -> Sampled:
+        forward = run_filter(problem, linking=True, pathwise=True)
+        deviations = draw_deviations(forward, Stream.split(key, (problem.length,)), num_paths)
+        return Sampled(smoothed_moments(forward).state + deviations, _likelihood(problem, forward).status)
+
+    def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
+        forward = run_filter(past)
+        mean, _, cov = forward.filtered
+        return predict_gaussian(whole, _likelihood(past, forward).status, mean[-1], cov[-1])
+
+
+def _likelihood(problem: Problem, forward: Pass) -> Likelihood:
+    value = forward.log_increment.sum()
+    problem, forward = detach((problem, forward))
+
+    def is_valid(parent: Vector, predicted: Vector, step: Step, move: Step) -> Flag:
+        moving = jnp.where(step.k == 0, problem.initial()._is_valid(), problem.transition(parent, move)._is_valid())
+        return moving & (problem.observation(predicted, step)._is_valid() | jnp.isnan(step.y).all())
+
+    mean = forward.filtered.mean
+    valid = jax.vmap(is_valid)(jnp.roll(mean, 1, axis=0), forward.move.mean, problem.steps, problem.moves)
+    valid &= jnp.isfinite(mean).all(axis=1) & ~jnp.isnan(forward.log_increment)
+    impossible = forward.status == Status.IMPOSSIBLE_OBSERVATION
+    status = root_cause(flag(~valid, Status.INVALID_MODEL), forward.status)
+    return Likelihood(jnp.where(impossible.any(), -jnp.inf, value), status)
+
+
+def _diagnostics(problem: Problem, forward: Pass) -> KalmanDiagnostics:
+    errors = jnp.where(jnp.isnan(problem.steps.y), jnp.nan, detach(forward.standardised))
+    return KalmanDiagnostics(errors.reshape(-1, *problem.observation_shape))

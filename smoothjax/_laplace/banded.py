@@ -1,0 +1,56 @@
+"""Symmetric block-tridiagonal matrices, in time and memory linear in their length."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._core.chain import Chain
+from .._core.linalg import factorise, matmul
+from .._core.types import Matrices, Matrix, Vector, Vectors
+
+
+class Elimination(NamedTuple):
+    """An information matrix as the Gaussian chain whose precision it is."""
+
+    chain: Chain
+    conditional_root: Matrices
+    log_determinants: Float[Array, " T"]
+    definite: Bool[Array, " T"]
+
+    def solve(self, b: Vectors) -> Vectors:
+        def push(carried: Vector, link: tuple[Chain, Vector]) -> tuple[Vector, Vector]:
+            (gain, conditional_cov), own = link
+            return matmul(gain.T, own + carried), matmul(conditional_cov, own + carried)
+
+        return self.chain.propagate(jax.lax.scan(push, jnp.zeros(b.shape[1:], b.dtype), (self.chain, b))[1])
+
+
+class Banded(NamedTuple):
+    diagonal: Matrices
+    upper: Matrices  # Block (k, k + 1); the last is zero.
+
+    def eliminate(self) -> Elimination:
+        def step(carried: Matrix, row: Banded) -> tuple[Matrix, Elimination]:
+            factors = factorise(row.diagonal + carried)
+            inverse = factors.inverse
+            gain = -matmul(inverse, row.upper)
+            link = Chain(gain, inverse), factors.whitener.T, factors.log_determinant, factors.is_positive_definite
+            return matmul(row.upper.T, gain), Elimination(*link)
+
+        return jax.lax.scan(step, jnp.zeros_like(self.diagonal[0]), self)[1]
+
+
+def solve_linear_map(linear: Callable[[Vectors], Vectors], b: Vectors) -> Vectors:
+    """Solve `linear(x) = b`. Steps three apart share no row, so 3 p products give every block."""
+    length, size = b.shape
+    k = jnp.arange(length)
+
+    def probe(colours: Float[Array, "3 p"]) -> Vectors:
+        return linear(colours[k % 3])
+
+    blocks = jax.jacfwd(probe)(jnp.zeros((3, size), b.dtype))
+    upper = jnp.where((k < length - 1)[:, None, None], blocks[k, :, (k + 1) % 3], 0)
+    return -Banded(-blocks[k, :, k % 3], -upper).eliminate().solve(b)

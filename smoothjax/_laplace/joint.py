@@ -1,0 +1,71 @@
+"""The log density of a whole path and its observations, with its score and information."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.ascent import Proposal, resolution
+from .._core.linalg import diagonal, value_score_information
+from .._core.problem import Problem, Step
+from .._core.trees import take
+from .._core.types import Matrices, Matrix, Vector, Vectors
+from .banded import Banded
+
+
+class Curvatures(NamedTuple):
+    """Minus the Hessian of each term. A transition's is over the pair (x[k-1], x[k])."""
+
+    initial: Matrix
+    observations: Matrices
+    transitions: Float[Array, "T-1 2*p 2*p"]
+
+    def assemble(self) -> Banded:
+        size, pairs = len(self.initial), self.transitions
+        onward = jnp.pad(pairs[:, :size], ((0, 1), (0, 0), (0, 0)))
+        arriving = jnp.concatenate([self.initial[None], pairs[:, size:, size:]])
+        return Banded(self.observations + arriving + onward[..., :size], onward[..., size:])
+
+
+def curvatures(problem: Problem, path: Vectors) -> Curvatures:
+    size = problem.size
+
+    def observation(x: Vector, step: Step) -> Matrix:
+        return value_score_information(lambda x: problem.log_observation(x, step), x)[2]
+
+    def transition(pair: Float[Array, " 2*p"], step: Step) -> Float[Array, "2*p 2*p"]:
+        return value_score_information(lambda z: problem.log_transition(z[size:], z[:size], step), pair)[2]
+
+    pairs = jnp.concatenate([path[:-1], path[1:]], axis=1)
+    return Curvatures(
+        value_score_information(problem.log_initial, path[0])[2],
+        jax.vmap(observation)(path, problem.steps),
+        jax.vmap(transition)(pairs, take(problem.steps, slice(1, None))),
+    )
+
+
+def absolute(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Negative eigenvalues change sign, on the scale of the diagonal so that units do not matter.
+
+    In the tail of a Student-t, the step that this gives goes straight to the observation.
+    """
+    scale = jnp.sqrt(jnp.abs(diagonal(matrices)))
+    scale = jnp.where(scale > 0, scale, 1)
+    units = scale[..., :, None] * scale[..., None, :]
+    values, vectors = jnp.linalg.eigh(matrices / units)
+    flipped = jnp.matmul(vectors * jnp.minimum(values, 0)[..., None, :], vectors.mT, precision="highest")
+    return matrices - 2 * flipped * units
+
+
+def propose(problem: Problem, path: Vectors) -> Proposal:
+    value, score = jax.value_and_grad(lambda x: problem.log_terms(x).sum())(path)
+    parts = curvatures(problem, path)
+    information = parts.assemble()
+    elimination = information.eliminate()
+    definite = elimination.definite.all()
+    newton = jnp.where(definite, elimination.solve(score), jnp.nan)
+    fallback = jax.lax.cond(
+        definite, lambda: newton, lambda: jax.tree.map(absolute, parts).assemble().eliminate().solve(score)
+    )
+    return Proposal(value, score, newton, fallback, newton, resolution(path, diagonal(information.diagonal)))

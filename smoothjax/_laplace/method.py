@@ -1,0 +1,142 @@
+"""The `Laplace` method."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._core.ascent import ascend, implicit
+from .._core.chain import is_lost_in_rounding
+from .._core.checks import check_memory
+from .._core.derivatives import void
+from .._core.linalg import diagonal, epsilon, matmul
+from .._core.linearise import is_linear_gaussian
+from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
+from .._core.noise import Stream, antithetic
+from .._core.prediction import NUM_DRAWS, predict_by_drawing, predict_gaussian
+from .._core.problem import Problem, Step, inspect
+from .._core.series import as_count, as_tolerance
+from .._core.status import Status, flag, root_cause, then
+from .._core.trees import detach
+from .._core.types import Code, Codes, Key, Matrices, Vector, Vectors
+from .banded import Elimination, solve_linear_map
+from .joint import curvatures, propose
+from .start import starting_paths
+
+
+class LaplaceDiagnostics(eqx.Module):
+    """The diagnostics of `Laplace`.
+
+    Attributes:
+        iterations: The paths that the search tried after its start.
+    """
+
+    iterations: Int[Array, ""]
+
+    def _summary(self) -> list[str]:
+        return [f"{int(self.iterations)} iterations"]
+
+
+class _Approximation(NamedTuple):
+    mode: Vectors
+    cov: Matrices
+    lag_one_cov: Matrices
+    elimination: Elimination
+    likelihood: Likelihood
+    iterations: Int[Array, ""]
+
+
+class Laplace(Method):
+    """The mode of the whole path and a Gaussian about it, for models whose posterior has one mode.
+
+    It uses no particles, so it suits states of many components. It has no `filter`.
+
+    Args:
+        tolerance: The distance from the mode, in standard errors, at which the search takes a last Newton step and
+            stops. By default 0.01 in float32 and 0.00001 in float64.
+        max_iterations: The most paths that the search may try.
+    """
+
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=300, kw_only=True)
+
+    def __check_init__(self) -> None:
+        object.__setattr__(self, "tolerance", as_tolerance(self.tolerance))
+        object.__setattr__(self, "max_iterations", as_count("max_iterations", self.max_iterations))
+
+    def _check(self, problem: Problem, verb: str) -> None:
+        needed = 12 * problem.length * problem.size**2 * problem.dtype.itemsize
+        check_memory(needed, "the length of y or the size of the state")
+
+    def _approximate(self, problem: Problem) -> _Approximation:
+        fixed = detach(problem)
+        starts = starting_paths(fixed)
+        tolerance = self.tolerance or (1e-2 if epsilon(starts) > 1e-10 else 1e-5)
+        ascents = jax.lax.map(lambda x: ascend(lambda z: propose(fixed, z), x, tolerance, self.max_iterations), starts)
+        first, second = jax.vmap(lambda x: fixed.log_terms(x).sum())(ascents.mode)
+        # At one and the same mode, a search that converged wins over one that did not.
+        margin = jnp.where((ascents.status[0] != 0) & (ascents.status[1] == 0), -0.01, 0.01)
+        found = jax.tree.map(lambda x: x[((second > first + margin) | jnp.isnan(first)).astype(jnp.int32)], ascents)
+
+        score = jax.grad(lambda x: problem.log_terms(x).sum())
+        mode = implicit(score, found.mode, solve_linear_map)
+        information, terms = curvatures(problem, mode).assemble(), problem.log_terms(mode)
+        elimination = information.eliminate()
+        cov, lag_one_cov = elimination.chain.covariances()
+        value = jnp.sum(terms - 0.5 * (elimination.log_determinants - problem.size * math.log(2 * math.pi)))
+
+        unsettled = jnp.nan_to_num(jnp.max(score(mode) ** 2 / jnp.abs(diagonal(information.diagonal)), axis=1))
+        indefinite = ~elimination.definite
+        search = root_cause(
+            jnp.where(unsettled >= unsettled.max() / 4, found.status, 0),
+            flag(indefinite & (problem.steps.k == jnp.argmax(indefinite)), Status.NOT_POSITIVE_DEFINITE),
+        )
+        rounding = flag(is_lost_in_rounding(information.diagonal, cov) & ~indefinite.any(), Status.LOW_PRECISION)
+        status = then(_inspect_path(fixed, *detach((mode, terms))), root_cause(search, rounding))
+        likelihood = Likelihood(void(value, search.any()), status)
+        cov, lag_one_cov = (void(x, indefinite.any()) for x in (cov, lag_one_cov))
+        return _Approximation(mode, cov, lag_one_cov, elimination, likelihood, found.iterations)
+
+    def _log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
+        return self._approximate(problem).likelihood
+
+    def _smooth(self, problem: Problem, key: Key) -> Smoothed:
+        mode, cov, lag_one_cov, _, likelihood, iterations = self._approximate(problem)
+        return Smoothed(mode, cov, lag_one_cov, likelihood, likelihood.status, LaplaceDiagnostics(iterations))
+
+    def _filter(self, problem: Problem, key: Key) -> Filtered:
+        raise ValueError(
+            "Laplace has no filter, since it finds all the states at once; use method=Particle() or method=Kalman()."
+        )
+
+    def _sample(self, problem: Problem, key: Key, num_paths: int) -> Sampled:
+        fit = self._approximate(problem)
+        noise = jax.vmap(lambda s: s.normal((problem.size, num_paths)))(Stream.split(key, (problem.length,)))
+        shocks = jax.vmap(matmul)(fit.elimination.conditional_root, noise.astype(problem.dtype))
+        return Sampled(fit.mode + jnp.moveaxis(fit.elimination.chain.propagate(shocks), -1, 0), fit.likelihood.status)
+
+    def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
+        fit = self._approximate(past)
+        status = fit.likelihood.status
+        if all(is_linear_gaussian(whole, function) for function in (whole.transition, whole.observation)):
+            return predict_gaussian(whole, status, fit.mode[-1], fit.cov[-1])
+        first, second = jax.random.split(key)
+        noise = antithetic(Stream.split(first).normal((past.size, NUM_DRAWS // 2)), NUM_DRAWS).astype(past.dtype)
+        # Shuffled, or the transition's antithetic pairs would line up with these.
+        noise = jax.random.permutation(jax.random.fold_in(first, 1), noise, axis=1)
+        states = fit.mode[-1][:, None] + matmul(fit.elimination.conditional_root[-1], noise)
+        return predict_by_drawing(whole, status, states, jnp.zeros(NUM_DRAWS, past.dtype), second)
+
+
+def _inspect_path(problem: Problem, path: Vectors, terms: Array) -> Codes:
+    def one(x: Vector, parent: Vector, term: Array, step: Step, move: Step) -> Code:
+        moving = jnp.where(step.k == 0, inspect(problem.initial(), x), inspect(problem.transition(parent, move), x))
+        observing = inspect(problem.observation(x, step), step.y)
+        code = root_cause(moving, jnp.where(jnp.isfinite(term) & (observing != Status.LOW_PRECISION), 0, observing))
+        failure = jnp.where(term == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION, Status.INVALID_MODEL)
+        return jnp.where(jnp.isfinite(term) | (code == Status.NO_DENSITY), code, failure).astype(jnp.int32)
+
+    return jax.vmap(one)(path, jnp.roll(path, 1, axis=0), terms, problem.steps, problem.moves)
