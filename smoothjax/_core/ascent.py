@@ -1,14 +1,15 @@
 """The safeguarded ascent that finds every mode, and the derivative of a mode."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .derivatives import keep
-from .linalg import diagonal, epsilon, factorise, factorise_positive
+from .linalg import diagonal, epsilon, factorise, factorise_positive, matmul
 from .status import Status
 from .trees import select
 from .types import Code, Flag, Matrix, Scalar, Vector
@@ -16,35 +17,50 @@ from .types import Code, Flag, Matrix, Scalar, Vector
 Point = Float[Array, "*shape"]
 
 
+class Local(Protocol):
+    """What an objective says of one point."""
+
+    @property
+    def score(self) -> Point: ...
+
+    def solve(self, b: Point) -> Point:
+        """The inverse of minus the Hessian, times `b`."""
+        ...
+
+
+AnyLocal = TypeVar("AnyLocal", bound=Local)
+
+
 class Proposal(NamedTuple):
-    """What an objective offers at a point."""
+    """The steps that an objective offers at a point."""
 
     value: Scalar
     score: Point
-    step: Point  # The iteration's own step; NaN where its matrix is not positive definite.
+    newton: Point  # NaN where the Hessian is not negative definite.
     fallback: Point  # A step that leads uphill once it is short enough.
-    newton: Point  # Newton's step, NaN where the Hessian is not negative definite.
     resolution: Scalar  # The spacing of floating-point numbers at this point, in standard errors.
-
-    @property
-    def distance(self) -> Scalar:
-        """The way left to the mode in standard errors, which does not depend on units."""
-        squared = jnp.sum(self.score * self.newton)
-        return jnp.sqrt(jnp.abs(jnp.where(jnp.isnan(squared), jnp.sum(self.score * self.fallback), squared)))
+    step: Point | None = None  # The iteration's own step, if it is not Newton's; NaN where it has none.
+    extra: Any = None  # Handed back for the last point.
 
 
 class Ascent(NamedTuple):
     mode: Point
     iterations: Int[Array, ""]  # Points tried after the start, the rejected ones included.
     status: Code
+    extra: Any
 
 
 class _State(NamedTuple):
     x: Point
     here: Proposal
+    distance: Scalar  # The way left to the mode in standard errors, which does not depend on units.
     falling_back: Flag
     length: Scalar  # Of the fallback step. It carries over, so that a search near a kink does not start afresh.
     evaluations: Int[Array, ""]
+    status: Code
+
+
+_RUNNING = -1
 
 
 def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float, max_iterations: int) -> Ascent:
@@ -53,57 +69,76 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
     A step is taken if the value rises by a quarter of `score . step`. Otherwise the fallback is taken, halved until
     the value rises. The loop evaluates one point a turn, so the objective is compiled once.
     """
+    propose, eps = jax.jit(propose), epsilon(start)
 
-    def has_converged(state: _State) -> Flag:
-        return state.here.distance <= jnp.maximum(tolerance, state.here.resolution)
-
-    def has_stalled(state: _State) -> Flag:
-        size = state.length * jnp.sqrt(jnp.abs(jnp.sum(state.here.score * state.here.fallback)))
-        return (state.length < 1 / 16) & (size < jnp.maximum(tolerance, state.here.resolution) / 8)
-
-    def is_running(state: _State) -> Flag:
-        usable = jnp.isfinite(state.here.value) & ~jnp.isnan(state.here.distance)
-        ended = has_converged(state) | has_stalled(state) | ~usable | (state.evaluations > max_iterations)
-        return (state.evaluations == 0) | ~ended
+    def own_step(proposal: Proposal) -> Point:
+        return proposal.newton if proposal.step is None else proposal.step
 
     def turn(state: _State) -> _State:
         here, first = state.here, state.evaluations == 0
-        step = jnp.where(state.falling_back, state.length * here.fallback, here.step)
+        step = jnp.where(first, 0, jnp.where(state.falling_back, state.length * here.fallback, own_step(here)))
         there = propose(state.x + step)
-        rise, slope = there.value - here.value, jnp.sum(here.score * step)
-        rounding = 4 * epsilon(start) * (1 + jnp.abs(here.value))
-        risen = rise > jnp.where(state.falling_back, 0, slope / 4) - rounding
+        squared = _dot(there.score, jnp.where(jnp.isnan(there.newton), there.fallback, there.newton))
+        distance, rise, slope = jnp.sqrt(jnp.abs(squared)), there.value - here.value, _dot(here.score, step)
+        risen = rise > jnp.where(state.falling_back, 0, slope / 4) - 4 * eps * (1 + jnp.abs(here.value))
         # Near the mode a rise is lost in the rounding error of the user's density, but the score still shows it.
-        closer = (here.distance < 0.3) & (there.distance < 0.7 * here.distance) & (rise > -(epsilon(start) ** 0.25))
-        accepted = first | ((risen | closer) & jnp.isfinite(there.value) & jnp.isfinite(there.distance))
+        closer = (state.distance < 0.3) & (distance < 0.7 * state.distance) & (rise > -(eps**0.25))
+        sound = jnp.isfinite(there.value) & jnp.isfinite(distance)
+        accepted = first | ((risen | closer) & sound)
         factor = jnp.where(accepted, jnp.where(rise > 0.75 * slope, 2.0, 1.0), 0.5)
-        return _State(
-            *select(accepted, (state.x + step, there), (state.x, here)),
-            falling_back=~accepted | ~jnp.all(jnp.isfinite(there.step)),
-            length=state.length * jnp.where(state.falling_back, factor, 1).astype(start.dtype),
-            evaluations=state.evaluations + 1,
-        )
+        length = state.length * jnp.where(state.falling_back, factor, 1).astype(start.dtype)
 
-    zero, still = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    state = _State(start, Proposal(zero, still, still, still, still, zero), jnp.array(False), zero + 1, jnp.int32(0))
-    state = jax.lax.while_loop(is_running, turn, state)
-    converged, newton = has_converged(state) & jnp.isfinite(state.here.value), state.here.newton
-    failure = jnp.where(has_stalled(state), Status.KINK_OR_EDGE, Status.NOT_CONVERGED)
+        close_enough = jnp.maximum(tolerance, jnp.where(accepted, there.resolution, here.resolution))
+        stalled = state.falling_back & (length < 1 / 16) & (length * jnp.abs(slope) < (close_enough / 8) ** 2)
+        status = jnp.where((first & ~sound) | (state.evaluations >= max_iterations), Status.NOT_CONVERGED, _RUNNING)
+        status = jnp.where(stalled, Status.KINK_OR_EDGE, status)
+        status = jnp.where(accepted & sound & (distance <= close_enough), Status.OK, status).astype(jnp.int32)
+        moved = select(accepted, (state.x + step, there, distance), (state.x, here, state.distance))
+        falling_back = ~accepted | ~jnp.isfinite(own_step(there).ravel()[0])
+        return _State(*moved, falling_back, length, state.evaluations + 1, status)
+
+    # Made from `start`, so that under `vmap` it is batched from the outset and the loop is traced only once more.
+    never = jnp.zeros((), bool) & (start.ravel()[0] > 0)
+    zero, count = never.astype(start.dtype), never.astype(jnp.int32)
+    blank = jax.tree.map(lambda like: jnp.full(like.shape, zero, like.dtype), jax.eval_shape(propose, start))
+    state = _State(start, blank, zero, never, zero + 1, count, count + _RUNNING)
+    state = jax.lax.while_loop(lambda state: state.status == _RUNNING, turn, state)
     # One more Newton step costs no evaluation, and squares the error.
-    mode = state.x + jnp.where(converged & jnp.all(jnp.isfinite(newton)), newton, 0)
-    status = jnp.where(converged, Status.OK, failure).astype(jnp.int32)
-    return Ascent(keep(mode), state.evaluations - 1, status)
+    mode = state.x + jnp.where((state.status == Status.OK) & ~jnp.isnan(state.here.newton), state.here.newton, 0)
+    return Ascent(mode, state.evaluations - 1, state.status, state.here.extra)
 
 
-def implicit(
-    score: Callable[[Point], Point], mode: Point, solve: Callable[[Callable[[Point], Point], Point], Point]
-) -> Point:
-    """`mode`, differentiated as the root of `score` rather than through the iterations that found it.
+def _dot(a: Point, b: Point) -> Scalar:
+    return matmul(a.reshape(1, -1), b.ravel())[0]
 
-    `solve(linear, b)` solves `linear(x) = b`. It must read the Hessian off `linear`: one saved from the ascent would
-    give the right gradient and a wrong second derivative.
+
+def implicit(evaluate: Callable[[Point], AnyLocal], mode: Point, local: AnyLocal) -> tuple[Point, AnyLocal]:
+    """`mode` and `local`, which is `evaluate(mode)`, differentiated as the root of the score, not through the search.
+
+    `evaluate` runs only when a derivative is taken.
     """
-    return jax.lax.custom_root(score, jax.lax.stop_gradient(mode), lambda _, found: found, solve)
+    mode, local = jax.tree.map(keep, jax.lax.stop_gradient((mode, local)))
+    return _at_root(eqx.filter_closure_convert(evaluate, mode), mode, local)
+
+
+@eqx.filter_custom_jvp
+def _at_root(evaluate: Callable, mode: Point, local: Any) -> tuple[Point, Any]:
+    return mode, local
+
+
+@_at_root.def_jvp
+def _root_rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    # The Hessian comes from this function's own output, and so has a derivative in turn. One saved from the search
+    # would give the right gradient and a wrong second derivative.
+    evaluate, change = primals[0], tangents[0]
+    mode, local = _at_root(*primals)
+    if not jax.tree.leaves(change):
+        return (mode, local), jax.tree.map(jnp.zeros_like, (mode, local))
+    _, d_score = eqx.filter_jvp(lambda f: f(mode).score, (evaluate,), (change,))
+    d_mode = local.solve(jnp.zeros_like(mode) if d_score is None else d_score)
+    _, d_local = eqx.filter_jvp(lambda f, x: f(x), (evaluate, mode), (change, d_mode))
+    d_local = jax.tree.map(lambda x, d: jnp.zeros_like(x) if d is None else d, local, d_local)
+    return (mode, local), (d_mode, d_local)
 
 
 def propose_dense(x: Vector, value: Scalar, score: Vector, information: Matrix, safe: Matrix) -> Proposal:
@@ -111,7 +146,7 @@ def propose_dense(x: Vector, value: Scalar, score: Vector, information: Matrix, 
     newton = solve_if_positive(information, score)
     # Where there is no curvature at all, step as far as it takes the value to rise by one.
     fallback = factorise_positive(safe, score**2 + jnp.finfo(x.dtype).tiny ** 0.5).solve(score)
-    return Proposal(value, score, newton, fallback, newton, resolution(x, diagonal(safe)))
+    return Proposal(value, score, newton, fallback, resolution(x, diagonal(safe)))
 
 
 def solve_if_positive(matrix: Matrix, score: Vector) -> Vector:
@@ -120,4 +155,4 @@ def solve_if_positive(matrix: Matrix, score: Vector) -> Vector:
 
 
 def resolution(x: Point, curvature: Point) -> Scalar:
-    return epsilon(x) * jnp.sqrt(jnp.sum((x * jnp.sqrt(jnp.abs(curvature))) ** 2))
+    return epsilon(x) * jnp.sqrt(_dot(x * jnp.abs(curvature), x))

@@ -2,11 +2,12 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
@@ -93,6 +94,23 @@ class Normal(Distribution):
         return jnp.all(self.scale != 0)
 
 
+class Factored(NamedTuple):
+    """What drawing and densities need of a covariance."""
+
+    root: Matrix  # NaN if the covariance is invalid.
+    whitener: Matrix
+    log_normaliser: Scalar
+    has_density: Flag
+
+
+@jax.jit
+def factor(cov: Matrix) -> Factored:
+    factors = factorise_covariance(cov)
+    root = jnp.where(is_covariance(cov), factors.root, jnp.nan)
+    log_normaliser = 0.5 * factors.log_determinant + len(cov) * _LOG_ROOT_TWO_PI
+    return Factored(root, factors.whitener, log_normaliser, jnp.all(factors.pivots != 0))
+
+
 class MultivariateNormal(Distribution):
     """A Gaussian vector.
 
@@ -105,9 +123,11 @@ class MultivariateNormal(Distribution):
     mean: Vector
     cov: Matrix
     period: Vector | None
+    _factored: Factored | None = eqx.field(repr=False)
 
     def __init__(self, mean: Any, cov: Any, period: Any = None) -> None:
         self.mean, self.cov, self.period = as_floats(mean), as_floats(cov), _as_period(period)
+        self._factored = None
         if self.mean.ndim != 1 or self.cov.shape != self.mean.shape * 2:
             raise ValueError(
                 f"MultivariateNormal got a mean of shape {self.mean.shape} and a cov of shape {self.cov.shape}; "
@@ -120,27 +140,40 @@ class MultivariateNormal(Distribution):
     def shape(self) -> tuple[int, ...]:
         return self.mean.shape
 
+    @property
+    def _factors(self) -> Factored:
+        return factor(self.cov) if self._factored is None else self._factored
+
     def log_prob(self, value: ArrayLike) -> Scalar:
         value = as_floats(value)
+        return jnp.where(self._is_valid() | jnp.isnan(value).all(), self._log_marginal(value), jnp.nan)
+
+    def _log_marginal(self, value: Vector) -> Scalar:
+        """The density of the components that are seen. The others become independent standard normals at zero."""
         seen = ~jnp.isnan(value)
-        cov = jnp.where(seen[:, None] & seen, self.cov, jnp.eye(len(seen), dtype=self.cov.dtype))
-        factors = factorise_covariance(cov)
-        z = matmul(factors.whitener, wrap(jnp.where(seen, value - self.mean, 0), self.period))
-        constant = 0.5 * factors.log_determinant + _LOG_ROOT_TWO_PI * jnp.sum(seen, dtype=z.dtype)
-        return -0.5 * matmul(z[None], z)[0] - jnp.where(is_covariance(cov), constant, jnp.nan)
+        factors = factorise_covariance(jnp.where(seen[:, None] & seen, self.cov, np.eye(len(seen), dtype=bool)))
+        constant = 0.5 * factors.log_determinant + _LOG_ROOT_TWO_PI * jnp.sum(seen, dtype=self.cov.dtype)
+        return self._log_kernel(jnp.where(seen, value - self.mean, 0), factors.whitener) - constant
+
+    def _log_whole(self, value: Vector) -> Scalar:
+        factors = self._factors
+        return self._log_kernel(value - self.mean, factors.whitener) - factors.log_normaliser
+
+    def _log_kernel(self, residual: Vector, whitener: Matrix) -> Scalar:
+        z = matmul(whitener, wrap(residual, self.period))
+        return -0.5 * matmul(z[None], z)[0]
 
     def sample(self, key: Key) -> Vector:
-        root = jnp.where(self._is_valid(), factorise_covariance(self.cov).root, jnp.nan)
-        return self.mean + matmul(root, jax.random.normal(key, self.shape, root.dtype))
+        return self.mean + matmul(self._factors.root, jax.random.normal(key, self.shape, self.cov.dtype))
 
     def _moments(self) -> tuple[Vector, Vector]:
         return self.mean, diagonal(self.cov)
 
     def _is_valid(self) -> Flag:
-        return is_covariance(self.cov)
+        return ~jnp.isnan(self._factors.root[0, 0])
 
     def _has_density(self) -> Flag:
-        return jnp.all(factorise_covariance(self.cov).pivots != 0)
+        return self._factors.has_density
 
 
 class StudentT(Distribution):
@@ -170,7 +203,7 @@ class StudentT(Distribution):
 
     def sample(self, key: Key) -> Values:
         radius, angle = jax.random.uniform(key, (2, *self.shape), jnp.result_type(self.loc, self.scale, self.df))
-        return self._from_polar(1 - radius * (1 - 2.0**-23) - 2.0**-24, jnp.cos(jnp.pi * angle))
+        return self._from_polar(jnp.maximum(radius, jnp.finfo(radius.dtype).eps / 2), jnp.cos(jnp.pi * angle))
 
     def _from_polar(self, uniform: Values, cosine: Values) -> Values:
         """Bailey's (1994) polar form: exact, with no rejection loop, and differentiable in `df`."""
@@ -206,6 +239,12 @@ def gaussian_cov(gaussian: Gaussian) -> Matrix:
     if isinstance(gaussian, MultivariateNormal):
         return gaussian.cov
     return jnp.diag(jnp.broadcast_to(gaussian.scale**2, gaussian.shape).ravel())
+
+
+def gaussian_whitener(gaussian: Gaussian) -> Matrix:
+    if isinstance(gaussian, MultivariateNormal):
+        return gaussian._factors.whitener
+    return jnp.diag(jnp.broadcast_to(1 / gaussian.scale, gaussian.shape).ravel())
 
 
 def gaussian_root(gaussian: Gaussian) -> Matrix:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .derivatives import derivative_only, sqrt_or_zero, with_derivative_of
-from .distributions import Continuous, Gaussian, MultivariateNormal, Normal, StudentT, gaussian_root
+from .distributions import Continuous, Gaussian, MultivariateNormal, Normal, StudentT
 from .linalg import matmul
 from .noise import Stream, antithetic
 from .problem import Problem, Step
@@ -29,8 +29,8 @@ def draw(given: Callable[[Vector], Any], parents: Particles, stream: Stream) -> 
         if isinstance(example, Gaussian):
             noise = (antithetic(stream.normal(half).astype(dtype), count),)
         else:
-            radius = jnp.tile(stream.uniform(half).astype(dtype), 2)[:, :count]
-            noise = (radius, antithetic(jnp.cos(jnp.pi * stream.uniform(half, lane=1)).astype(dtype), count))
+            radius, cosine = jax.lax.optimization_barrier(stream.polar(half))
+            noise = (jnp.tile(radius.astype(dtype), 2)[:, :count], antithetic(cosine.astype(dtype), count))
         values = jax.vmap(lambda x, *own: _from_noise(given(x), *own), in_axes=-1, out_axes=-1)(parents, *noise)
         return values, jnp.zeros(count, dtype)
 
@@ -48,8 +48,7 @@ def draw(given: Callable[[Vector], Any], parents: Particles, stream: Stream) -> 
 def _from_noise(distribution: Normal | MultivariateNormal | StudentT, *noise: Vector) -> Vector:
     """An invalid distribution gives NaN, however few of the particles meet it."""
     if isinstance(distribution, MultivariateNormal):
-        root = jnp.where(distribution._is_valid(), gaussian_root(distribution), jnp.nan)
-        return distribution.mean + matmul(root, noise[0])
+        return distribution.mean + matmul(distribution._factors.root, noise[0])
     first, last = (part.reshape(distribution.shape) for part in (noise[0], noise[-1]))
     if isinstance(distribution, StudentT):
         return distribution._from_polar(first, last).ravel()

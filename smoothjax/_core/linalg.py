@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .derivatives import sqrt_or_zero
 from .types import Flag, Matrix, Scalar, Vector
 
 SMALL = 8
@@ -31,6 +31,7 @@ def for_each_index(n: int, body: Callable[[Any, State], State], state: State) ->
     return state
 
 
+@jax.jit
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
     """`a @ b` at full precision. A short inner axis is written out as a sum, so that it fuses with its neighbours."""
     if a.shape[1] > SMALL:
@@ -52,7 +53,9 @@ def sandwich(outer: Float[Array, "i j"], inner: Float[Array, "j j"]) -> Float[Ar
 
 
 def diagonal(a: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
-    return jnp.sum(jnp.where(jnp.eye(a.shape[-1], dtype=bool), a, 0), axis=-1)
+    n = a.shape[-1]
+    flat = a.reshape(*a.shape[:-2], n * n)
+    return jax.lax.slice_in_dim(flat, 0, n * n, n + 1, axis=a.ndim - 2)
 
 
 def wrap(difference: Float[Array, "*shape"], period: Float[Array, "..."] | None) -> Float[Array, "*shape"]:
@@ -65,9 +68,9 @@ def wrap(difference: Float[Array, "*shape"], period: Float[Array, "..."] | None)
 
 
 class Factors(NamedTuple):
-    """A symmetric matrix as `lower @ diag(pivots) @ lower.T`, with `lower` unit triangular."""
+    """A symmetric matrix as `L @ diag(pivots) @ L.T`, with L unit lower triangular."""
 
-    lower: Matrix
+    upper: Matrix  # diag(pivots) @ L.T, of which only the part above the diagonal is read.
     lower_inverse: Matrix
     pivots: Vector
 
@@ -77,7 +80,9 @@ class Factors(NamedTuple):
 
     @property
     def root(self) -> Matrix:
-        return self.lower * sqrt_or_zero(self.pivots)
+        n, used = len(self.pivots), self.pivots != 0
+        scaled = jnp.where(np.eye(n, dtype=bool), self.pivots, jnp.where(np.tri(n, dtype=bool), self.upper.T, 0))
+        return scaled * jnp.where(used, jax.lax.rsqrt(jnp.where(used, self.pivots, 1)), 0)
 
     @property
     def whitener(self) -> Matrix:
@@ -95,30 +100,33 @@ class Factors(NamedTuple):
         return matmul(self.lower_inverse.T, matmul(self.lower_inverse, b) / self.pivots)
 
 
-def factorise(matrix: Matrix, mend: Callable[[Scalar, Any], Scalar] | None = None) -> Factors:
-    """Symmetric elimination. `mend(pivot, index)` may replace each pivot; a zero pivot eliminates nothing."""
+def _eliminate(matrix: Matrix, mend: Callable[[Array, Any], Array]) -> Factors:
+    """Row operations on the matrix beside an identity. `mend(pivot, index)` may replace a pivot; zero skips it."""
     n = len(matrix)
-    rows, identity = jnp.arange(n), jnp.eye(n, dtype=matrix.dtype)
+    below = jnp.asarray(np.tri(n, k=-1, dtype=bool))
 
-    def eliminate(j: Any, state: tuple[Matrix, Factors]) -> tuple[Matrix, Factors]:
-        rest, (lower, inverse, pivots) = state
-        pivot = rest[j, j] if mend is None else mend(rest[j, j], j)
-        multipliers = jnp.where((rows > j) & (pivot != 0), rest[:, j] / jnp.where(pivot == 0, 1, pivot), 0)[:, None]
-        factors = Factors(
-            lower + multipliers * (rows == j), inverse - multipliers * inverse[j], jnp.where(rows == j, pivot, pivots)
-        )
-        return rest - multipliers * rest[j], factors
+    def step(j: Any, rows: Array) -> Array:
+        pivot = mend(rows[j, j], j)
+        multipliers = jnp.where(below[:, j] & (pivot != 0), rows[:, j] / jnp.where(pivot == 0, 1, pivot), 0)
+        return rows - multipliers[:, None] * rows[j]
 
-    start = Factors(identity, identity, jnp.zeros(n, matrix.dtype))
-    return for_each_index(n, eliminate, (symmetric(matrix), start))[1]
+    rows = for_each_index(n - 1, step, jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1))
+    return Factors(rows[:, :n], rows[:, n:], mend(diagonal(rows[:, :n]), slice(None)))
 
 
+@jax.jit
+def factorise(matrix: Matrix) -> Factors:
+    return _eliminate(matrix, lambda pivot, _: pivot)
+
+
+@jax.jit
 def factorise_covariance(cov: Matrix) -> Factors:
     """Factors of a matrix that may be singular: a pivot that is only rounding error is zero."""
     rounding = 2 * len(cov) * epsilon(cov) * diagonal(cov)
-    return factorise(cov, lambda pivot, j: jnp.where(pivot <= rounding[j], 0, pivot))
+    return _eliminate(symmetric(cov), lambda pivot, j: jnp.where(pivot <= rounding[j], 0, pivot))
 
 
+@jax.jit
 def is_covariance(cov: Matrix) -> Flag:
     """Whether a matrix is finite, symmetric and positive semidefinite, up to rounding and whatever its units."""
     scale = jnp.sqrt(diagonal(cov))
@@ -128,7 +136,7 @@ def is_covariance(cov: Matrix) -> Flag:
 
 def factorise_positive(matrix: Matrix, where_flat: Vector) -> Factors:
     """Factors of `matrix` made positive definite, for a search direction: pivots change sign, or replace a zero."""
-    return factorise(matrix, lambda pivot, j: jnp.where(jnp.abs(pivot) > 0, jnp.abs(pivot), where_flat[j]))
+    return _eliminate(matrix, lambda pivot, j: jnp.where(jnp.abs(pivot) > 0, jnp.abs(pivot), where_flat[j]))
 
 
 def value_score_information(function: Callable[[Vector], Scalar], x: Vector) -> tuple[Scalar, Vector, Matrix]:

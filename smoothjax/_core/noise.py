@@ -14,9 +14,11 @@ from jaxtyping import Array, Float, UInt32
 from .types import Key
 
 Words = UInt32[Array, "..."]
+Singles = Float[Array, "..."]  # float32 in either precision, so that a key gives the same draws in both.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
 
+@jax.jit
 def threefry(seed: UInt32[Array, "2"], left: Words, right: Words) -> tuple[Words, Words]:
     """Threefry-2x32 with 20 rounds: two random words for each pair of counters."""
     schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA))
@@ -44,16 +46,34 @@ class Stream(NamedTuple):
     def keys(self, count: int) -> Key:
         return jax.random.split(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), count)
 
-    def uniform(self, shape: tuple[int, ...], lane: int = 0) -> Float[Array, "..."]:
-        """float32 numbers strictly between 0 and 1. Lanes are independent of each other."""
+    def _uniforms(self, shape: tuple[int, ...], lane: int) -> tuple[Singles, Singles]:
         counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        word, _ = threefry(self.seed, counters, jnp.uint32(lane + 1))
-        return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+        left, right = threefry(self.seed, counters, jnp.uint32(lane + 1))
+        return _to_unit_interval(left), _to_unit_interval(right)
 
-    def normal(self, shape: tuple[int, ...], lane: int = 0) -> Float[Array, "..."]:
-        return math.sqrt(2) * jax.lax.erf_inv(2 * self.uniform(shape, lane) - 1)
+    def uniform(self, shape: tuple[int, ...], lane: int = 0) -> Singles:
+        """Numbers strictly between 0 and 1. Lanes are independent of each other."""
+        return self._uniforms(shape, lane)[0]
+
+    def polar(self, shape: tuple[int, ...]) -> tuple[Singles, Singles]:
+        """A uniform number, and the sine of a uniform angle: by its series, since `sin` may not be vectorised."""
+        uniform, turn = self._uniforms(shape, 0)
+        angle, ratio = math.pi * (turn - 0.5), 1.0
+        for n in range(12, 0, -2):
+            ratio = 1 - angle * angle * ratio * (1 / (n * (n + 1)))
+        return uniform, angle * ratio
+
+    def normal(self, shape: tuple[int, ...]) -> Singles:
+        """Box and Muller's transform."""
+        uniform, sine = self.polar(shape)
+        return jnp.sqrt(-2 * jnp.log(uniform)) * sine
+
+
+def _to_unit_interval(word: Words) -> Singles:
+    return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
 def antithetic(half: Float[Array, "p half"], count: int) -> Float[Array, "p count"]:
     """Symmetric noise followed by its negative: half the random numbers, and no error in the mean."""
+    half = jax.lax.optimization_barrier(half)  # Or the compiler computes it twice.
     return jnp.concatenate([half, -half], axis=-1)[..., :count]

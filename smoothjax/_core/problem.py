@@ -1,5 +1,6 @@
 """A model bound to its data, in the form that methods use: states are flat vectors, densities are scalars."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -8,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .distributions import Continuous, Distribution, Gaussian
+from .distributions import Continuous, Distribution, Factored, Gaussian, MultivariateNormal
 from .linalg import epsilon
 from .model import Model
 from .status import Status, flag, root_cause
-from .trees import take
+from .trees import is_constant, join, take
 from .types import Code, Flag, Scalar, Vector, Vectors
 
 # Rounding errors are a fifth of the spacing between numbers or more, and add up over steps.
@@ -32,6 +33,22 @@ class Problem(eqx.Module):
     steps: Step
     state_shape: tuple[int, ...] = eqx.field(static=True)
     observation_shape: tuple[int, ...] = eqx.field(static=True)
+    initial_factors: Factored | None = None
+    transition_factors: Factored | None = None
+
+    def factored(self) -> "Problem":
+        """The same problem, with the covariances that never change factored once, outside any loop."""
+
+        def factors(distribution: Any) -> Factored | None:
+            return distribution._factors if isinstance(distribution, MultivariateNormal) else None
+
+        moving = self.transition(*self.example)
+        fixed = isinstance(moving, MultivariateNormal) and is_constant(
+            lambda *a: self.transition(*a).cov, *self.example
+        )
+        return dataclasses.replace(
+            self, initial_factors=factors(self.initial()), transition_factors=factors(moving) if fixed else None
+        )
 
     @property
     def length(self) -> int:
@@ -48,7 +65,7 @@ class Problem(eqx.Module):
     @property
     def moves(self) -> Step:
         """The steps as `transition` sees them. Step 0 has none, so it borrows step 1's for a scan to discard."""
-        return take(self.steps, jnp.clip(jnp.arange(self.length), 1, self.length - 1))
+        return join(take(self.steps, slice(1, 2) if self.length > 1 else slice(1)), take(self.steps, slice(1, None)))
 
     @property
     def example(self) -> tuple[Vector, Step]:
@@ -56,15 +73,17 @@ class Problem(eqx.Module):
         return jnp.zeros(self.size, self.dtype), take(self.steps, -1)
 
     def initial(self) -> Any:
-        return self._cast(self.model.initial())
+        return self._prepare(self.model.initial(), self.initial_factors)
 
     def transition(self, x: Vector, step: Step) -> Any:
         if self.length == 1:
             return self.initial()  # There is no valid k; the result is discarded.
-        return self._cast(self.model.transition(x.reshape(self.state_shape), step.k, step.u))
+        return self._prepare(
+            self.model.transition(x.reshape(self.state_shape), step.k, step.u), self.transition_factors
+        )
 
     def observation(self, x: Vector, step: Step) -> Any:
-        return self._cast(self.model.observation(x.reshape(self.state_shape), step.k, step.u))
+        return self._prepare(self.model.observation(x.reshape(self.state_shape), step.k, step.u))
 
     def log_initial(self, x: Vector) -> Scalar:
         return self.log_density(self.initial(), x)
@@ -73,10 +92,14 @@ class Problem(eqx.Module):
         return self.log_density(self.transition(parent, step), x)
 
     def log_density(self, distribution: Any, x: Vector) -> Scalar:
+        if isinstance(distribution, MultivariateNormal):
+            return distribution._log_whole(x)
         return jnp.sum(distribution.log_prob(x.reshape(self.state_shape))).astype(self.dtype)
 
     def log_observation(self, x: Vector, step: Step) -> Scalar:
         distribution, y = self.observation(x, step), step.y.reshape(self.observation_shape)
+        if isinstance(distribution, MultivariateNormal):
+            return distribution._log_marginal(y)  # `inspect` checks the covariance, once a step.
         if isinstance(distribution, Distribution):
             return jnp.sum(distribution.log_prob(y)).astype(self.dtype)
         seen = ~jnp.isnan(y)
@@ -119,10 +142,13 @@ class Problem(eqx.Module):
     def matrices(self, x: Float[Array, "*batch p p"]) -> Float[Array, "..."]:
         return x.reshape(x.shape[:-2] + self.state_shape * 2)
 
-    def _cast(self, distribution: Any) -> Any:
+    def _prepare(self, distribution: Any, factors: Factored | None = None) -> Any:
         if not isinstance(distribution, Distribution):
             return distribution
-        return jax.tree.map(lambda leaf: leaf.astype(self.dtype), distribution)
+        cast = jax.tree.map(lambda leaf: leaf.astype(self.dtype), distribution)
+        if factors is not None:
+            object.__setattr__(cast, "_factored", factors)
+        return cast
 
 
 def _foreign_log_prob(distribution: Any, value: Float[Array, "*shape"]) -> Array:

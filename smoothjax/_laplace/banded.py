@@ -1,6 +1,5 @@
 """Symmetric block-tridiagonal matrices, in time and memory linear in their length."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -41,16 +40,3 @@ class Banded(NamedTuple):
             return matmul(row.upper.T, gain), Elimination(*link)
 
         return jax.lax.scan(step, jnp.zeros_like(self.diagonal[0]), self)[1]
-
-
-def solve_linear_map(linear: Callable[[Vectors], Vectors], b: Vectors) -> Vectors:
-    """Solve `linear(x) = b`. Steps three apart share no row, so 3 p products give every block."""
-    length, size = b.shape
-    k = jnp.arange(length)
-
-    def probe(colours: Float[Array, "3 p"]) -> Vectors:
-        return linear(colours[k % 3])
-
-    blocks = jax.jacfwd(probe)(jnp.zeros((3, size), b.dtype))
-    upper = jnp.where((k < length - 1)[:, None, None], blocks[k, :, (k + 1) % 3], 0)
-    return -Banded(-blocks[k, :, k % 3], -upper).eliminate().solve(b)

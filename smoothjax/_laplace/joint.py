@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -28,6 +29,7 @@ class Curvatures(NamedTuple):
         return Banded(self.observations + arriving + onward[..., :size], onward[..., size:])
 
 
+@eqx.filter_jit
 def curvatures(problem: Problem, path: Vectors) -> Curvatures:
     size = problem.size
 
@@ -58,14 +60,31 @@ def absolute(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]
     return matrices - 2 * flipped * units
 
 
+class Local(NamedTuple):
+    """The joint log density at one path."""
+
+    terms: Float[Array, " T"]
+    score: Vectors
+    information: Banded
+
+    def solve(self, b: Vectors) -> Vectors:
+        return self.information.eliminate().solve(b)
+
+
+@eqx.filter_jit
+def evaluate(problem: Problem, path: Vectors) -> Local:
+    terms, pull_back = jax.vjp(problem.log_terms, path)
+    return Local(terms, pull_back(jnp.ones_like(terms))[0], curvatures(problem, path).assemble())
+
+
 def propose(problem: Problem, path: Vectors) -> Proposal:
-    value, score = jax.value_and_grad(lambda x: problem.log_terms(x).sum())(path)
-    parts = curvatures(problem, path)
-    information = parts.assemble()
+    terms, score, information = evaluate(problem, path)
     elimination = information.eliminate()
     definite = elimination.definite.all()
     newton = jnp.where(definite, elimination.solve(score), jnp.nan)
-    fallback = jax.lax.cond(
-        definite, lambda: newton, lambda: jax.tree.map(absolute, parts).assemble().eliminate().solve(score)
-    )
-    return Proposal(value, score, newton, fallback, newton, resolution(path, diagonal(information.diagonal)))
+
+    def convexified() -> Vectors:
+        return jax.tree.map(absolute, curvatures(problem, path)).assemble().eliminate().solve(score)
+
+    fallback = jax.lax.cond(definite, lambda: newton, convexified)
+    return Proposal(terms.sum(), score, newton, fallback, resolution(path, diagonal(information.diagonal)))

@@ -22,8 +22,8 @@ from .._core.series import as_count, as_tolerance
 from .._core.status import Status, flag, root_cause, then
 from .._core.trees import detach
 from .._core.types import Code, Codes, Key, Matrices, Vector, Vectors
-from .banded import Elimination, solve_linear_map
-from .joint import curvatures, propose
+from .banded import Elimination
+from .joint import evaluate, propose
 from .start import starting_paths
 
 
@@ -72,6 +72,7 @@ class Laplace(Method):
         check_memory(needed, "the length of y or the size of the state")
 
     def _approximate(self, problem: Problem) -> _Approximation:
+        problem = problem.factored()
         fixed = detach(problem)
         starts = starting_paths(fixed)
         tolerance = self.tolerance or (1e-2 if epsilon(starts) > 1e-10 else 1e-5)
@@ -81,14 +82,13 @@ class Laplace(Method):
         margin = jnp.where((ascents.status[0] != 0) & (ascents.status[1] == 0), -0.01, 0.01)
         found = jax.tree.map(lambda x: x[((second > first + margin) | jnp.isnan(first)).astype(jnp.int32)], ascents)
 
-        score = jax.grad(lambda x: problem.log_terms(x).sum())
-        mode = implicit(score, found.mode, solve_linear_map)
-        information, terms = curvatures(problem, mode).assemble(), problem.log_terms(mode)
+        local = evaluate(fixed, found.mode)
+        mode, (terms, score, information) = implicit(lambda x: evaluate(problem, x), found.mode, local)
         elimination = information.eliminate()
         cov, lag_one_cov = elimination.chain.covariances()
         value = jnp.sum(terms - 0.5 * (elimination.log_determinants - problem.size * math.log(2 * math.pi)))
 
-        unsettled = jnp.nan_to_num(jnp.max(score(mode) ** 2 / jnp.abs(diagonal(information.diagonal)), axis=1))
+        unsettled = jnp.nan_to_num(jnp.max(score**2 / jnp.abs(diagonal(information.diagonal)), axis=1))
         indefinite = ~elimination.definite
         search = root_cause(
             jnp.where(unsettled >= unsettled.max() / 4, found.status, 0),
@@ -134,8 +134,8 @@ class Laplace(Method):
 def _inspect_path(problem: Problem, path: Vectors, terms: Array) -> Codes:
     def one(x: Vector, parent: Vector, term: Array, step: Step, move: Step) -> Code:
         moving = jnp.where(step.k == 0, inspect(problem.initial(), x), inspect(problem.transition(parent, move), x))
-        observing = inspect(problem.observation(x, step), step.y)
-        code = root_cause(moving, jnp.where(jnp.isfinite(term) & (observing != Status.LOW_PRECISION), 0, observing))
+        observing = jnp.where(jnp.isnan(step.y).all(), 0, inspect(problem.observation(x, step), step.y))
+        code = root_cause(moving, jnp.where(jnp.isfinite(term) & (observing == Status.NO_DENSITY), 0, observing))
         failure = jnp.where(term == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION, Status.INVALID_MODEL)
         return jnp.where(jnp.isfinite(term) | (code == Status.NO_DENSITY), code, failure).astype(jnp.int32)
 

@@ -1,6 +1,5 @@
 """One repeat's chain of conditional modes, from the last step to the first."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.ascent import implicit
 from .._core.derivatives import keep, recomputed
-from .._core.linalg import factorise, symmetric
+from .._core.linalg import symmetric
 from .._core.noise import Stream
 from .._core.problem import Problem, Step
-from .._core.trees import detach, take
+from .._core.trees import detach, join, take
 from .._core.types import Codes, Matrices, Matrix, Vector, Vectors, Weights
 from .forward import STARTS, Cloud, History
 from .iterations import find_mode
@@ -66,22 +65,17 @@ def find_modes(
             widen = keep(is_thin(ess, len(ancestors)) & (step.k > 0))
             objective = eqx.tree_at(lambda o: o.mixture, objective, widened(mixture, widen))
         ascent = find_mode(detach(objective), start, search.iteration, search.tolerance, search.max_iterations)
-        mode = implicit(lambda x: objective.at(x).score, ascent.mode, _solve)
-        local = objective.at(mode)
+        mode, local = implicit(objective.at, ascent.mode, ascent.extra)
         # The backward weights here are alpha[k-1] f(xhat[k] | x): just what the earlier step's starts are drawn by.
-        starts = candidates(parents, local.weights if smoothing else jnp.exp(parents.log_weights), stream)
+        starts = candidates(parents, objective.weights(mode) if smoothing else jnp.exp(parents.log_weights), stream)
         informations = symmetric(local.observed_information), symmetric(local.complete_information)
         return (mode, starts), Modes(mode, *informations, local.backward_ess, ascent.iterations, widen, ascent.status)
 
     last, mean = history.last, detach(filter_mean)
     carry = mean[-1], candidates(last, jnp.exp(last.log_weights), take(streams, 0))
-    next_moves = take(problem.moves, jnp.minimum(problem.steps.k + 1, problem.length - 1))
+    next_moves = join(take(problem.steps, slice(1, None)), take(problem.steps, slice(-1, None)))
     scanned = problem.steps, problem.moves, next_moves, history.parents, history.ancestors, mean, streams
     return jax.lax.scan(recomputed(retreat), carry, scanned, reverse=True)[1]
-
-
-def _solve(linear: Callable[[Vector], Vector], b: Vector) -> Vector:
-    return factorise(jax.jacfwd(linear)(jnp.zeros(b.shape, b.dtype))).solve(b)
 
 
 def cross_information(problem: Problem, state: Vectors) -> Float[Array, "T-1 p p"]:

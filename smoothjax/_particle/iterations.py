@@ -8,8 +8,8 @@ from .._core.types import Vector
 from .objective import Local, Objective
 
 
-def newton(objective: Objective, x: Vector, local: Local) -> Vector:
-    return solve_if_positive(local.observed_information, local.score)
+def newton(objective: Objective, x: Vector, local: Local) -> None:
+    """The ascent works out Newton's step in any case, to measure the distance to the mode."""
 
 
 def em_gradient(objective: Objective, x: Vector, local: Local) -> Vector:
@@ -21,14 +21,16 @@ def bhhh(objective: Objective, x: Vector, local: Local) -> Vector:
 
 
 def em(objective: Objective, x: Vector, local: Local) -> Vector:
+    weights = objective.weights(x)
+
     def propose(z: Vector) -> Proposal:
-        value, score, information = value_score_information(lambda z: objective.expected(z, local.weights), z)
+        value, score, information = value_score_information(lambda z: objective.expected(z, weights), z)
         return propose_dense(z, value, score, information, information)
 
     return ascend(propose, x, default_tolerance(x), 50).mode - x
 
 
-ITERATIONS: dict[str, Callable[[Objective, Vector, Local], Vector]] = {
+ITERATIONS: dict[str, Callable[[Objective, Vector, Local], Vector | None]] = {
     "newton": newton,
     "em-gradient": em_gradient,
     "bhhh": bhhh,
@@ -38,7 +40,7 @@ ITERATIONS: dict[str, Callable[[Objective, Vector, Local], Vector]] = {
 
 def default_tolerance(x: Vector) -> float:
     """In standard errors. The ascent's closing Newton step about squares it."""
-    return 1e-2 if epsilon(x) > 1e-10 else 1e-3
+    return 1e-2 if epsilon(x) > 1e-10 else 1e-4
 
 
 def find_mode(
@@ -47,6 +49,6 @@ def find_mode(
     def propose(x: Vector) -> Proposal:
         local = objective.at(x)
         proposal = propose_dense(x, local.value, local.score, local.observed_information, local.complete_information)
-        return proposal._replace(step=ITERATIONS[iteration](objective, x, local))
+        return proposal._replace(step=ITERATIONS[iteration](objective, x, local), extra=local)
 
     return ascend(propose, start, tolerance or default_tolerance(start), max_iterations)

@@ -47,7 +47,7 @@ class Particle(Method):
         discount: The share of the weights' derivative that survives a resampling. At 1 the gradient has no bias
             from it, but a variance that grows with the length of the series.
         tolerance: The distance from the mode, in standard errors, at which a search takes a last Newton step and
-            stops. By default 0.01 in float32 and 0.001 in float64.
+            stops. By default 0.01 in float32 and 0.0001 in float64.
         max_iterations: The most points that one search may try.
         batch_size: The repeats that run at once on a device. By default it is chosen for the backend.
         mesh: A `jax.sharding.Mesh` over whose devices the repeats are shared.
@@ -110,7 +110,9 @@ class Particle(Method):
             return report, finish(problem, history, report, streams)
 
         streams = Stream.split(key, (self.num_repeats, problem.length))
-        return over_repeats(repeat, problem, streams, self.num_particles, self._batch_size(problem), self.mesh)
+        return over_repeats(
+            repeat, problem.factored(), streams, self.num_particles, self._batch_size(problem), self.mesh
+        )
 
     def _share(self, total: int) -> int:
         return math.ceil(total / self.num_repeats)

@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.distributions import Distribution, Gaussian, gaussian_cov, gaussian_mean
-from .._core.linalg import SMALL, factorise, matmul, sandwich
+from .._core.distributions import Distribution, Gaussian, gaussian_cov, gaussian_mean, gaussian_whitener
+from .._core.linalg import SMALL, matmul, sandwich
 from .._core.problem import Problem, Step
 from .._core.trees import is_constant
 from .._core.types import Matrix, Particles, Scalar, Vector, Weights
 from .forward import Cloud
 from .resampling import gather
+
+# A component to an array: to slice a (p, M) array inside the search would copy it at every turn.
+Rows = tuple[Weights, ...]
 
 
 class Terms(NamedTuple):
@@ -24,7 +27,6 @@ class Terms(NamedTuple):
     complete_information: Matrix  # E_w of minus the Hessian of a component's log density.
     missing_information: Matrix  # Cov_w of a component's score.
     ess: Scalar
-    weights: Weights  # Not normalised.
 
 
 def exponentiate(log_terms: Weights) -> tuple[Weights, Scalar, Scalar]:
@@ -35,41 +37,49 @@ def exponentiate(log_terms: Weights) -> tuple[Weights, Scalar, Scalar]:
     return weights, total, peak + jnp.log(total)
 
 
-def moments(weights: Weights, total: Scalar, values: Particles) -> tuple[Vector, Matrix]:
-    """Weighted mean and covariance, in one pass: `values` must be near zero where the weights are large."""
-    if len(values) > SMALL:
+def moments(weights: Weights, total: Scalar, rows: Rows) -> tuple[Vector, Matrix]:
+    """Weighted mean and covariance, in one pass: the values must be near zero where the weights are large."""
+    size = len(rows)
+    if size > SMALL:
+        values = jnp.stack(rows)
         mean, second = matmul(values, weights) / total, matmul(values * weights, values.T) / total
     else:
-        rows = [weights * row for row in values]
-        lower = [[jnp.sum(row * other) for other in values[: i + 1]] for i, row in enumerate(rows)]
-        mean = jnp.stack([row.sum() for row in rows]) / total
-        second = jnp.array([[lower[max(i, j)][min(i, j)] for j in range(len(rows))] for i in range(len(rows))]) / total
-    return mean, second - mean[:, None] * mean
+        lower = [[jnp.sum(weights * row * other) for other in rows[: i + 1]] for i, row in enumerate(rows)]
+        mean = jnp.stack([jnp.sum(weights * row) for row in rows]) / total
+        second = jnp.stack([lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)]) / total
+    return mean, second.reshape(size, size) - mean[:, None] * mean
+
+
+def transform(matrix: Matrix, rows: Rows) -> Rows:
+    if len(rows) > SMALL:
+        return tuple(matmul(matrix, jnp.stack(rows)))
+    return tuple(sum((line[j] * rows[j] for j in range(1, len(rows))), line[0] * rows[0]) for line in matrix)
 
 
 class GaussianMixture(eqx.Module):
     """Components that share one covariance, in the coordinates that make it the identity."""
 
     log_weights: Weights
-    means: Particles
+    means: Rows
     origin: Vector
     whitener: Matrix
 
-    def _residuals(self, x: Vector) -> Particles:
-        return self.means - matmul(self.whitener, x - self.origin)[:, None]
+    def _residuals(self, x: Vector) -> Rows:
+        return tuple(row - own for row, own in zip(self.means, matmul(self.whitener, x - self.origin), strict=True))
 
     def log_terms(self, x: Vector) -> Weights:
-        return self.log_weights - 0.5 * sum(row * row for row in self._residuals(x))
+        first, *rest = (row * row for row in self._residuals(x))
+        return self.log_weights - 0.5 * sum(rest, first)
 
     def at(self, x: Vector) -> Terms:
         weights, total, log_density = exponentiate(self.log_terms(x))
         mean, cov = moments(weights, total, self._residuals(x))
         back = self.whitener.T
         ess = total**2 / jnp.sum(weights**2)
-        return Terms(log_density, matmul(back, mean), matmul(back, self.whitener), sandwich(back, cov), ess, weights)
+        return Terms(log_density, matmul(back, mean), matmul(back, self.whitener), sandwich(back, cov), ess)
 
     def thinned(self, index: Int[Array, " n"]) -> "GaussianMixture":
-        means = gather(self.means, index)
+        means = tuple(gather(row, index) for row in self.means)
         return GaussianMixture(jnp.zeros_like(means[0]), means, self.origin, self.whitener)
 
 
@@ -97,9 +107,9 @@ class GeneralMixture(eqx.Module):
             return jax.jacfwd(lambda x: (jax.grad(self._component)(x, parent),) * 2, has_aux=True)(x)
 
         hessians, scores = jax.vmap(derivatives, in_axes=-1, out_axes=-1)(mixture.parents)
-        score, cov = moments(weights, total, scores)
+        score, cov = moments(weights, total, tuple(scores))
         information = -jnp.sum(hessians * weights, axis=-1) / total
-        return Terms(log_density, score, information, cov, total**2 / jnp.sum(weights**2), weights)
+        return Terms(log_density, score, information, cov, total**2 / jnp.sum(weights**2))
 
     def _supported(self, x: Vector) -> "GeneralMixture":
         """Components of weight zero replaced by a sound one: outside its support a derivative may be NaN."""
@@ -131,6 +141,6 @@ def predictive_mixture(problem: Problem, parents: Cloud, step: Step, near: Vecto
     means: Float[Array, "p M"] = jax.vmap(
         lambda x: gaussian_mean(problem.transition(x, step)), in_axes=-1, out_axes=-1
     )(parents.particles)
-    whitener = factorise(gaussian_cov(problem.transition(parents.particles[:, 0], step))).whitener
+    whitener = gaussian_whitener(problem.transition(parents.particles[:, 0], step))
     origin = jax.lax.stop_gradient(near)
-    return GaussianMixture(parents.log_weights, matmul(whitener, means - origin[:, None]), origin, whitener)
+    return GaussianMixture(parents.log_weights, transform(whitener, tuple(means - origin[:, None])), origin, whitener)

@@ -10,11 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import value_score_information
+from .._core.linalg import factorise, value_score_information
 from .._core.problem import Problem, Step
 from .._core.trees import select
 from .._core.types import Flag, Matrix, Scalar, Vector, Weights
-from .mixture import Mixture
+from .mixture import Mixture, exponentiate
 
 
 class Local(NamedTuple):
@@ -25,7 +25,9 @@ class Local(NamedTuple):
     complete_information: Matrix  # J^z: minus the Hessian with the backward weights held fixed.
     missing_information: Matrix
     backward_ess: Scalar
-    weights: Weights
+
+    def solve(self, b: Vector) -> Vector:
+        return factorise(self.observed_information).solve(b)
 
     @property
     def observed_information(self) -> Matrix:
@@ -58,12 +60,17 @@ class Objective(eqx.Module):
         onward = _if(following.exists, lambda: problem.log_transition(following.state, x, following.step), x)
         return problem.log_observation(x, self.step) + onward + _if(self.step.k == 0, lambda: problem.log_initial(x), x)
 
+    @eqx.filter_jit
     def at(self, x: Vector) -> Local:
         value, score, information = value_score_information(self.direct, x)
         terms = self.mixture.at(x)
         own = select(self.step.k == 0, jax.tree.map(jnp.zeros_like, terms[:4]), terms[:4])
-        ess = jnp.where(self.step.k == 0, len(terms.weights), terms.ess)
-        return Local(value + own[0], score + own[1], information + own[2], own[3], ess, terms.weights)
+        ess = jnp.where(self.step.k == 0, len(self.mixture.log_weights), terms.ess)
+        return Local(value + own[0], score + own[1], information + own[2], own[3], ess)
+
+    def weights(self, x: Vector) -> Weights:
+        """The backward weights w, not normalised."""
+        return exponentiate(self.mixture.log_terms(x))[0]
 
     def expected(self, x: Vector, weights: Weights) -> Scalar:
         """EM's objective: the complete-data log density, averaged with fixed backward weights."""

@@ -52,7 +52,7 @@ def pool_likelihood(problem: Problem, report: Report) -> Likelihood:
     moving, observing = inspect_model(problem, report)
     status = root_cause(
         jnp.where(moving == Status.NO_DENSITY, 0, moving),  # The filter only draws from the transition.
-        jnp.where(invalid | impossible | (observing == Status.LOW_PRECISION), observing, 0),
+        jnp.where(invalid | impossible | (observing != Status.NO_DENSITY), observing, 0),
         flag(invalid & (observing != Status.NO_DENSITY), Status.INVALID_MODEL),
         flag(impossible, Status.IMPOSSIBLE_OBSERVATION),
         flag(collapsed, Status.FILTER_COLLAPSED),
@@ -65,7 +65,7 @@ def pool_likelihood(problem: Problem, report: Report) -> Likelihood:
 
 def inspect_model(problem: Problem, report: Report) -> tuple[Codes, Codes]:
     """The status of each step's transition (the initial distribution at step 0) and observation, at one particle."""
-    problem, report = detach((problem, report))
+    problem, report = detach((problem.factored(), report))
 
     def inspect_state(distribution: object, x: Vector) -> Code:
         if isinstance(distribution, Distribution):
@@ -78,7 +78,7 @@ def inspect_model(problem: Problem, report: Report) -> tuple[Codes, Codes]:
         moving = select(
             step.k == 0, inspect_state(problem.initial(), x), inspect_state(problem.transition(parent, move), x)
         )
-        return moving, inspect(problem.observation(x, step), step.y)
+        return moving, jnp.where(jnp.isnan(step.y).all(), 0, inspect(problem.observation(x, step), step.y))
 
     return jax.vmap(one)(report.witness[0], report.witness_parent[0], problem.steps, problem.moves)
 

@@ -14,6 +14,7 @@ from .._core.noise import Stream
 from .._core.problem import Problem
 from .._core.trees import take
 
+REPEAT_AXIS = "smoothjax_repeat"
 Output = TypeVar("Output")
 # A batch of this many particles stays in a CPU's cache; an accelerator wants all that its memory allows.
 _CPU_BATCH_PARTICLES = 20_000
@@ -50,7 +51,7 @@ def over_repeats(
     arrays, static = eqx.partition(problem, eqx.is_array)
 
     def on_one_device(arrays: Any, streams: Stream) -> Output:
-        batch = jax.vmap(lambda stream: function(eqx.combine(arrays, static), stream))
+        batch = jax.vmap(lambda stream: function(eqx.combine(arrays, static), stream), axis_name=REPEAT_AXIS)
         # Reverse mode would otherwise hold every batch's history at once.
         if batches > 1 and share * history_bytes(problem, num_particles) > 2 * _CPU_HISTORY_BYTES:
             batch = recomputed(batch)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._core.trees import select
 from .._core.types import Scalar, Vector
 from .mixture import Mixture, exponentiate
 from .objective import Objective
@@ -26,16 +27,16 @@ def best_start(
         value = direct + jnp.where(objective.step.k == 0, 0, log_density)
         return jnp.where(jnp.isnan(value), -jnp.inf, value), total**2 / jnp.sum(weights**2)
 
+    if len(candidates) == 1:
+        return candidates[0], judge(objective.mixture, candidates[0], direct[0])[1]
     stride = len(ancestors) // _SCREENING_SIZE
-    if stride > 1 and len(candidates) > 2:
-        part = objective.mixture.thinned(ancestors[stride // 2 :: stride])
-        rough, _ = jax.vmap(lambda *each: judge(part, *each))(candidates, direct)
-        leader = jnp.argmax(rough)
-        spread = jnp.var(candidates, axis=0)
-        distance = jnp.sum((candidates - candidates[leader]) ** 2 / jnp.where(spread > 0, spread, 1), axis=1)
-        rival = jnp.argmax(jnp.where(distance > jnp.mean(distance) / 2, rough, -jnp.inf))
-        finalists = jnp.stack([leader, rival])
-        candidates, direct = candidates[finalists], direct[finalists]
-    values, ess = jax.vmap(lambda *each: judge(objective.mixture, *each))(candidates, direct)
-    best = jnp.argmax(values)
-    return candidates[best], ess[best]
+    part = objective.mixture.thinned(ancestors[stride // 2 :: stride]) if stride > 1 else objective.mixture
+    rough, _ = jax.vmap(lambda *each: judge(part, *each))(candidates, direct)
+    leader = jnp.argmax(rough)
+    offsets = (candidates - candidates[leader]) ** 2
+    # A rival lies at least half the candidates' mean squared distance from the leader, in some component.
+    rival = jnp.argmax(jnp.where(jnp.any(offsets > offsets.mean(axis=0) / 2, axis=1), rough, -jnp.inf))
+    (first, first_ess), (second, second_ess) = (
+        judge(objective.mixture, candidates[i], direct[i]) for i in (leader, rival)
+    )
+    return select(second > first, (candidates[rival], second_ess), (candidates[leader], first_ess))

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from .._core.linalg import factorise, matmul, sandwich, symmetric
 from .._core.trees import select
 from .._core.types import Flag, Matrix, Scalar
-from .mixture import GaussianMixture, moments
+from .mixture import GaussianMixture, Rows, moments, transform
+from .repeats import REPEAT_AXIS
 
 _LARGEST_FLOOR = 0.9
 
@@ -21,7 +22,14 @@ def is_thin(backward_ess: Scalar, count: int) -> Flag:
 
 
 def widened(mixture: GaussianMixture, where: Flag) -> GaussianMixture:
-    size, count = mixture.means.shape
+    """Under `vmap` a branch would run both ways, so the repeats of a batch branch together."""
+    anywhere = jax.lax.pmax(where.astype(jnp.int32), REPEAT_AXIS) > 0
+    means, whitener = jax.lax.cond(anywhere, lambda: _widen(mixture, where), lambda: (mixture.means, mixture.whitener))
+    return GaussianMixture(mixture.log_weights, means, mixture.origin, whitener)
+
+
+def _widen(mixture: GaussianMixture, where: Flag) -> tuple[Rows, Matrix]:
+    size, count = len(mixture.means), len(mixture.log_weights)
     weights = jnp.exp(mixture.log_weights)
     total = weights.sum()
     ess = jax.lax.stop_gradient(total**2 / jnp.sum(weights**2))
@@ -36,8 +44,9 @@ def widened(mixture: GaussianMixture, where: Flag) -> GaussianMixture:
     rewhiten = factorise(identity - sandwich(shrink, identity - within)).whitener
     on_points, on_means = matmul(rewhiten, overall.whitener), matmul(matmul(rewhiten, shrink), overall.whitener)
     on_points, on_means = select(where, (on_points, on_means), (identity, identity))
-    means = matmul(on_means, mixture.means) + matmul(on_points - on_means, centre)[:, None]
-    return GaussianMixture(mixture.log_weights, means, mixture.origin, matmul(on_points, mixture.whitener))
+    shifts = matmul(on_points - on_means, centre)
+    means = tuple(row + shift for row, shift in zip(transform(on_means, mixture.means), shifts, strict=True))
+    return means, matmul(on_points, mixture.whitener)
 
 
 # Both matrix functions are Newton-Schulz iterations. Being polynomials, they have derivatives of every order at
