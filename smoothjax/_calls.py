@@ -34,14 +34,14 @@ def _prepare(model: Model, y: Array, inputs: Any, method: Method, verb: str) -> 
 
 
 def _settle(problem: Problem, likelihood: Likelihood) -> Likelihood:
-    status = then(root_cause(data_status(problem), likelihood.status), jnp.zeros_like(likelihood.status))
+    status = then(root_cause(data_status(problem), likelihood.status))
     impossible = jnp.any(status == Status.IMPOSSIBLE_OBSERVATION)
     value = void(likelihood.value, is_fatal(status).any(), jnp.where(impossible, -jnp.inf, jnp.nan))
     return Likelihood(value, status)
 
 
 def _overall(problem: Problem, status: Codes) -> Codes:
-    return _settle(problem, Likelihood(jnp.zeros(()), status)).status
+    return then(root_cause(data_status(problem), status))
 
 
 def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) -> dict[str, Array]:

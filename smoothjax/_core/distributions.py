@@ -157,7 +157,10 @@ class MultivariateNormal(Distribution):
 
     def _log_whole(self, value: Vector) -> Scalar:
         factors = self._factors
-        return self._log_kernel(value - self.mean, factors.whitener) - factors.log_normaliser
+        if self._factored is None:
+            return self._log_kernel(value - self.mean, factors.whitener) - factors.log_normaliser
+        z = factors.whitener @ wrap(value - self.mean, self.period)  # Its Hessian compiles faster than `matmul`'s.
+        return -0.5 * jnp.sum(z * z) - factors.log_normaliser
 
     def _log_kernel(self, residual: Vector, whitener: Matrix) -> Scalar:
         z = matmul(whitener, wrap(residual, self.period))

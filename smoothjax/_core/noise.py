@@ -41,7 +41,11 @@ class Stream(NamedTuple):
     @staticmethod
     def split(key: Key, shape: tuple[int, ...] = ()) -> "Stream":
         """Independent streams, with `shape` as leading axes."""
-        return Stream(jax.random.bits(key, (*shape, 2), jnp.uint32))
+        words = jax.random.key_data(key)
+        seed = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        # The last lane, which `jax.random` never reaches: it counts up from zero with the same generator.
+        return Stream(jnp.stack(threefry(seed, ~counters, ~jnp.uint32(0)), axis=-1))
 
     def keys(self, count: int) -> Key:
         return jax.random.split(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), count)

@@ -141,5 +141,7 @@ def parameters(model: Any) -> list[Parameter]:
 
 
 def all_in_range(model: Any) -> Flag:
-    checks = [p.range.contains(jnp.asarray(p.value)) for p in parameters(model) if p.range is not None]
+    """Of the fields with a declared range. NaN in any other shows in the distributions."""
+    declared = [p for p in parameters(model) if p.range != Interval()]
+    checks = [p.range.contains(jnp.asarray(p.value)) for p in declared if p.range is not None]
     return jnp.all(jnp.array(checks, dtype=bool))

@@ -96,12 +96,16 @@ def is_fatal(codes: Int[Array, "*steps"]) -> Bool[Array, "*steps"]:
     return ((codes > Status.OK) & (codes <= Status.NO_DENSITY)) | (codes == Status.IMPOSSIBLE_OBSERVATION)
 
 
+def _first(failed: Bool[Array, " T"]) -> Int[Array, ""]:
+    """The first step that failed, or T."""
+    return jnp.min(jnp.where(failed, jnp.arange(len(failed)), len(failed)))
+
+
 def from_first(failed: Bool[Array, " T"]) -> Bool[Array, " T"]:
-    return jnp.any(failed) & (jnp.arange(len(failed)) >= jnp.argmax(failed))
+    return jnp.arange(len(failed)) >= _first(failed)
 
 
-def then(earlier: Codes, later: Codes) -> Codes:
+def then(earlier: Codes, later: Codes | int = 0) -> Codes:
     """The statuses of two stages. After a fatal failure, all else is a symptom and is left out."""
-    fatal = is_fatal(earlier)
-    after = jnp.any(fatal) & (jnp.arange(len(fatal)) > jnp.argmax(fatal))
-    return jnp.where(jnp.any(fatal), jnp.where(after, 0, earlier), root_cause(earlier, later))
+    first, steps = _first(is_fatal(earlier)), jnp.arange(len(earlier))
+    return root_cause(jnp.where(steps > first, 0, earlier), jnp.where(first < len(earlier), 0, later))

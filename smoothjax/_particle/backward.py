@@ -48,33 +48,36 @@ def find_modes(
 ) -> Modes:
     """Without `smoothing`, no step looks at the next one, which gives the filter's modes."""
 
-    def candidates(cloud: Cloud, weights: Weights, stream: Stream) -> Float[Array, "starts p"]:
-        if search.num_starts == 0:
-            return jnp.zeros((0, problem.size), problem.dtype)
-        quantiles = evenly_spaced(search.num_starts, stream.uniform((), STARTS).astype(problem.dtype))
-        return detach(gather(cloud.particles, pick(detach(weights), quantiles)).T)
+    def draw_starts(cloud: Cloud, weights: Weights | None, stream: Stream) -> Float[Array, "starts p"]:
+        """By the given weights, or else by the cloud's own."""
+        if weights is None or search.num_starts == 0:
+            index = cloud.spread_out(search.num_starts, stream, STARTS)
+        else:
+            uniform = stream.uniform((), STARTS).astype(problem.dtype)
+            index = pick(detach(weights), evenly_spaced(search.num_starts, uniform))
+        return detach(gather(cloud.particles, index).T)
 
     def retreat(carry: tuple[Vector, Array], scanned: tuple) -> tuple[tuple[Vector, Array], Modes]:
-        (following, starts), (step, move, next_move, parents, ancestors, mean, stream) = carry, scanned
+        (following, starts), (step, move, next_move, parents, mean, stream) = carry, scanned
         exists = (step.k < problem.length - 1) & smoothing
         mixture = predictive_mixture(problem, parents, move, mean)
         objective = Objective(problem, step, Following(exists, following, next_move), mixture)
-        start, ess = best_start(detach(objective), jnp.concatenate([mean[None], starts]), ancestors)
+        start, ess = best_start(detach(objective), jnp.concatenate([mean[None], starts]), parents.survivors)
         widen = jnp.array(False)
         if search.widen and isinstance(mixture, GaussianMixture):
-            widen = keep(is_thin(ess, len(ancestors)) & (step.k > 0))
+            widen = keep(is_thin(ess, len(parents.survivors)) & (step.k > 0))
             objective = eqx.tree_at(lambda o: o.mixture, objective, widened(mixture, widen))
         ascent = find_mode(detach(objective), start, search.iteration, search.tolerance, search.max_iterations)
         mode, local = implicit(objective.at, ascent.mode, ascent.extra)
         # The backward weights here are alpha[k-1] f(xhat[k] | x): just what the earlier step's starts are drawn by.
-        starts = candidates(parents, objective.weights(mode) if smoothing else jnp.exp(parents.log_weights), stream)
+        starts = draw_starts(parents, objective.weights(mode) if smoothing else None, stream)
         informations = symmetric(local.observed_information), symmetric(local.complete_information)
         return (mode, starts), Modes(mode, *informations, local.backward_ess, ascent.iterations, widen, ascent.status)
 
     last, mean = history.last, detach(filter_mean)
-    carry = mean[-1], candidates(last, jnp.exp(last.log_weights), take(streams, 0))
+    carry = mean[-1], draw_starts(last, None, take(streams, 0))
     next_moves = join(take(problem.steps, slice(1, None)), take(problem.steps, slice(-1, None)))
-    scanned = problem.steps, problem.moves, next_moves, history.parents, history.ancestors, mean, streams
+    scanned = problem.steps, problem.moves, next_moves, history.parents, mean, streams
     return jax.lax.scan(recomputed(retreat), carry, scanned, reverse=True)[1]
 
 

@@ -6,29 +6,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.derivatives import derivative_only, keep, recomputed
+from .._core.derivatives import derivative_only, recomputed
 from .._core.drawing import draw
 from .._core.linalg import wrap
 from .._core.noise import Stream
 from .._core.problem import Problem, Step
 from .._core.trees import take
 from .._core.types import Particles, Vector, Vectors, Weights
-from .resampling import gather, systematic
+from .resampling import evenly_spaced, gather, systematic
 
-# The lanes of a step's stream. Drawing the particles takes the first two.
-RESAMPLING, STARTS, PATHS, CHOICES = 2, 3, 4, 5
+# The lanes of a step's stream. Drawing the particles takes lane 0.
+RESAMPLING, STARTS, PATHS, CHOICES = 1, 2, 3, 4
 
 
 class Cloud(NamedTuple):
     particles: Particles
     log_weights: Weights  # The largest is zero.
+    survivors: Int[Array, " M"]  # The resampled indices, in order: the parents of the next step's particles.
+
+    def spread_out(self, count: int, stream: Stream, lane: int) -> Int[Array, " count"]:
+        """The indices of `count` draws from the cloud."""
+        places = evenly_spaced(count, stream.uniform((), lane)) * len(self.survivors)
+        return gather(self.survivors, places.astype(jnp.int32))
 
 
 class History(NamedTuple):
     """What the backward passes need. Entry k is the cloud from which step k was drawn; entry 0 is a placeholder."""
 
     parents: Cloud
-    ancestors: Int[Array, "T M"]
     last: Cloud
 
 
@@ -55,11 +60,9 @@ def run_filter(problem: Problem, streams: Stream, count: int, discount: float) -
     """`streams` has one entry a step."""
     dtype, period = problem.dtype, problem.period
 
-    def advance(parents: Cloud, scanned: tuple[Step, Step, Stream]) -> tuple[Cloud, tuple[Cloud, Array, Report]]:
+    def advance(parents: Cloud, scanned: tuple[Step, Step, Stream]) -> tuple[Cloud, tuple[Cloud, Report]]:
         step, move, stream = scanned
-        first = step.k == 0
-        weights = jnp.exp(jax.lax.stop_gradient(parents.log_weights))
-        ancestors = keep(systematic(weights, stream.uniform((), RESAMPLING).astype(dtype)))
+        first, ancestors = step.k == 0, parents.survivors
         resampled = gather(parents.particles, ancestors)
         moved, scores = draw(lambda x: problem.transition(x, move), resampled, stream)
         particles = jnp.where(first, parents.particles, moved)
@@ -81,13 +84,13 @@ def run_filter(problem: Problem, streams: Stream, count: int, discount: float) -
             witness=particles[:, 0],
             witness_parent=resampled[:, 0],
         )
-        return Cloud(particles, log_weights), (parents, ancestors, report)
+        survivors = systematic(jax.lax.stop_gradient(weights), stream.uniform((), RESAMPLING).astype(dtype))
+        return Cloud(particles, log_weights, survivors), (parents, report)
 
-    start = Cloud(*draw(lambda _: problem.initial(), jnp.zeros((problem.size, count), dtype), take(streams, 0)))
-    last, (parents, ancestors, report) = jax.lax.scan(
-        recomputed(advance), start, (problem.steps, problem.moves, streams)
-    )
-    return History(parents, ancestors, last), report
+    drawn = draw(lambda _: problem.initial(), jnp.zeros((problem.size, count), dtype), take(streams, 0))
+    start = Cloud(*drawn, jnp.arange(count, dtype=jnp.int32))
+    last, (parents, report) = jax.lax.scan(recomputed(advance), start, (problem.steps, problem.moves, streams))
+    return History(parents, last), report
 
 
 def _mean(particles: Particles, weights: Weights, period: Vector | None) -> Vector:

@@ -20,7 +20,7 @@ from .._core.prediction import NUM_DRAWS, predict_by_drawing
 from .._core.problem import Problem
 from .._core.series import as_count, as_tolerance
 from .._core.status import Status, flag, root_cause, then
-from .._core.trees import detach, take
+from .._core.trees import take
 from .._core.types import Key
 from . import pooling
 from .backward import Search, cross_information, find_modes
@@ -28,7 +28,7 @@ from .forward import PATHS, History, Report, inherited, run_filter
 from .iterations import ITERATIONS
 from .paths import distinct_count, draw_filter_states, simulate_backwards, with_score_derivative
 from .repeats import choose_batch_size, history_bytes, over_repeats
-from .resampling import evenly_spaced, gather, pick
+from .resampling import gather
 
 _DIAGNOSTIC_PATHS, _LEAST_DISTINCT_PATHS = 256, 20
 
@@ -131,8 +131,8 @@ class Particle(Method):
             return modes, cross_information(problem, modes.state), paths
 
         report, (modes, cross, paths) = self._run(problem, key, finish)
-        living = jnp.broadcast_to(pooling.alive(report)[:, -1:], report.ess.shape)
-        pooled, cross = pooling.pool_modes(problem, report, modes, living), pooling.average(cross, living[:, 1:])
+        living = pooling.alive(report)[:, -1:]
+        pooled, cross = pooling.pool_modes(problem, report, modes, living), pooling.average(cross, living)
         gain = -jax.vmap(matmul)(pooled.inverse_information, jnp.pad(cross, ((0, 1), (0, 0), (0, 0))))
         cov, lag_one_cov = Chain(gain, pooled.inverse_information).covariances()
         status = root_cause(pooled.status, flag(is_lost_in_rounding(pooled.information, cov), Status.LOW_PRECISION))
@@ -164,9 +164,8 @@ class Particle(Method):
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
         def finish(problem: Problem, history: History, report: Report, streams: Stream) -> tuple:
-            particles, log_weights = history.last
-            uniform = take(streams, 0).uniform((), PATHS).astype(problem.dtype)
-            index = pick(jnp.exp(detach(log_weights)), evenly_spaced(self._share(NUM_DRAWS), uniform))
+            particles, log_weights, _ = history.last
+            index = history.last.spread_out(self._share(NUM_DRAWS), take(streams, 0), PATHS)
             return gather(particles, index).T, jax.nn.log_softmax(inherited(log_weights, index, 1.0))
 
         report, draws = self._run(past, key, finish)

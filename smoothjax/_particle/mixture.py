@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core.distributions import Distribution, Gaussian, gaussian_cov, gaussian_mean, gaussian_whitener
-from .._core.linalg import SMALL, matmul, sandwich
+from .._core.linalg import SMALL, matmul
 from .._core.problem import Problem, Step
 from .._core.trees import is_constant
 from .._core.types import Matrix, Particles, Scalar, Vector, Weights
@@ -76,7 +76,7 @@ class GaussianMixture(eqx.Module):
         mean, cov = moments(weights, total, self._residuals(x))
         back = self.whitener.T
         ess = total**2 / jnp.sum(weights**2)
-        return Terms(log_density, matmul(back, mean), matmul(back, self.whitener), sandwich(back, cov), ess)
+        return Terms(log_density, back @ mean, back @ self.whitener, back @ cov @ self.whitener, ess)
 
     def thinned(self, index: Int[Array, " n"]) -> "GaussianMixture":
         means = tuple(gather(row, index) for row in self.means)

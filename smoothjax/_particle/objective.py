@@ -4,12 +4,13 @@ g(x) = log f(y[k] | x) + log f(xhat[k+1] | x) + log sum over m of alpha[k-1, m] 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._core.distributions import Distribution
 from .._core.linalg import factorise, value_score_information
 from .._core.problem import Problem, Step
 from .._core.trees import select
@@ -57,8 +58,10 @@ class Objective(eqx.Module):
     def direct(self, x: Vector) -> Scalar:
         """The terms of g that need no particles."""
         problem, following = self.problem, self.following
-        onward = _if(following.exists, lambda: problem.log_transition(following.state, x, following.step), x)
-        return problem.log_observation(x, self.step) + onward + _if(self.step.k == 0, lambda: problem.log_initial(x), x)
+        moving = problem.transition(x, following.step)
+        onward = _if(following.exists, lambda: problem.log_transition(following.state, x, following.step), moving)
+        start = _if(self.step.k == 0, lambda: problem.log_initial(x), problem.initial())
+        return problem.log_observation(x, self.step) + onward + start
 
     @eqx.filter_jit
     def at(self, x: Vector) -> Local:
@@ -78,6 +81,8 @@ class Objective(eqx.Module):
         return self.direct(x) + jnp.where(self.step.k == 0, 0, jnp.sum(weights * terms) / weights.sum())
 
 
-def _if(condition: Flag, term: Callable[[], Scalar], like: Vector) -> Scalar:
-    """A term that is absent is not evaluated: it could be NaN, and so could its derivative after a `where`."""
-    return jax.lax.cond(condition, term, lambda: jnp.zeros((), like.dtype))
+def _if(condition: Flag, term: Callable[[], Scalar], distribution: Any) -> Scalar:
+    """A term that may be absent. Outside a foreign support it is NaN, and after a `where` so is its derivative."""
+    if isinstance(distribution, Distribution):
+        return jnp.where(condition, term(), 0)
+    return jax.lax.cond(condition, term, lambda: jnp.zeros((), jax.eval_shape(term).dtype))

@@ -10,7 +10,7 @@ from .._core.problem import Problem, Step
 from .._core.trees import detach, take
 from .._core.types import Particles
 from .forward import CHOICES, PATHS, Cloud, History
-from .resampling import evenly_spaced, gather, pick
+from .resampling import gather
 
 Paths = Float[Array, "n T p"]
 
@@ -22,22 +22,22 @@ def simulate_backwards(problem: Problem, history: History, streams: Stream, coun
     Chopin 2023). So the paths are valid for any number of rivals; more of them only make the paths more varied.
     """
     problem, history = detach((problem, history))
-    size = history.ancestors.shape[1]
+    size = len(history.last.survivors)
 
-    def retreat(carry: tuple[Particles, Int[Array, " n"]], scanned: tuple[Step, Cloud, Array, Stream]) -> tuple:
-        (states, index), (move, parents, ancestors, stream) = carry, scanned
+    def retreat(carry: tuple[Particles, Int[Array, " n"]], scanned: tuple[Step, Cloud, Stream]) -> tuple:
+        (states, index), (move, parents, stream) = carry, scanned
         slots = (stream.uniform((rivals, count), PATHS) * size).astype(jnp.int32)
-        options = gather(ancestors, jnp.concatenate([index[None], slots]))
+        options = gather(parents.survivors, jnp.concatenate([index[None], slots]))
         density = jax.vmap(jax.vmap(problem.log_transition, (-1, -1, None)), (None, 1, None))
         log_densities = density(states, gather(parents.particles, options), move)
         gumbel = -jnp.log(-jnp.log(stream.uniform(options.shape, CHOICES)))
-        winner = jnp.argmax(jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities) + gumbel, axis=0)
+        scores = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities) + gumbel
+        winner = jnp.argmax(jax.lax.optimization_barrier(scores), axis=0)
         index = jnp.take_along_axis(options, winner[None], axis=0)[0]
         return (gather(parents.particles, index), index), states
 
-    uniform = take(streams, 0).uniform((), PATHS).astype(problem.dtype)
-    index = pick(jnp.exp(history.last.log_weights), evenly_spaced(count, uniform))
-    scanned = problem.moves, history.parents, history.ancestors, streams
+    index = history.last.spread_out(count, take(streams, 0), PATHS)
+    scanned = problem.moves, history.parents, streams
     _, states = jax.lax.scan(retreat, (gather(history.last.particles, index), index), scanned, reverse=True)
     return jnp.moveaxis(states, -1, 0)
 
@@ -47,10 +47,9 @@ def draw_filter_states(history: History, streams: Stream, count: int) -> Paths:
     history = detach(history)
 
     def one(cloud: Cloud, stream: Stream) -> Particles:
-        uniforms = stream.uniform((count,), PATHS).astype(cloud.particles.dtype)
-        return gather(cloud.particles, pick(jnp.exp(cloud.log_weights), uniforms))
+        return gather(cloud.particles, cloud.spread_out(count, stream, PATHS))
 
-    earlier = jax.lax.map(lambda each: one(*each), (history.parents, streams))[1:]
+    earlier = jax.vmap(one)(history.parents, streams)[1:]
     return jnp.moveaxis(jnp.concatenate([earlier, one(history.last, take(streams, 0))[None]]), -1, 0)
 
 

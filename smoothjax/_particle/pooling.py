@@ -19,7 +19,7 @@ from .diagnostics import ParticleDiagnostics
 from .forward import Report, unwrapped
 from .paths import Paths
 
-Alive = Bool[Array, "N T"]
+Alive = Bool[Array, "N #T"]
 # The thresholds are counts, not shares of M: the error of a weighted average depends on the count alone.
 _LEAST_POOLED_ESS, _LEAST_FILTER_ESS, _LEAST_BACKWARD_ESS = 5.0, 2.0, 4.0
 

@@ -1,7 +1,7 @@
 """Choosing particles in proportion to their weights, which need not be normalised."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from .._core.types import Scalar, Weights
 
@@ -19,7 +19,7 @@ def cumulative_sum(x: Float[Array, " n"]) -> Float[Array, " n"]:
     return (within + before[:, None]).ravel()[:n]
 
 
-def gather(x: Float[Array, "*rows M"], index: Int[Array, "*shape"]) -> Float[Array, "..."]:
+def gather(x: Shaped[Array, "*rows M"], index: Int[Array, "*shape"]) -> Shaped[Array, "..."]:
     return x.at[..., index].get(mode="clip", wrap_negative_indices=False)
 
 
@@ -45,4 +45,4 @@ def pick(weights: Weights, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
 
 
 def evenly_spaced(count: int, uniform: Scalar) -> Float[Array, " count"]:
-    return (jnp.arange(count, dtype=uniform.dtype) + uniform) / count
+    return (jnp.arange(count, dtype=uniform.dtype) + uniform) / max(count, 1)

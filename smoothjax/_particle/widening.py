@@ -7,7 +7,7 @@ to a floor, and the means are shrunk along that direction so that the mixture ke
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import factorise, matmul, sandwich, symmetric
+from .._core.linalg import factorise
 from .._core.trees import select
 from .._core.types import Flag, Matrix, Scalar
 from .mixture import GaussianMixture, Rows, moments, transform
@@ -38,15 +38,15 @@ def _widen(mixture: GaussianMixture, where: Flag) -> tuple[Rows, Matrix]:
     identity = jnp.eye(size, dtype=weights.dtype)
     centre, between = moments(weights, total, mixture.means)
     overall = factorise(identity + between)
-    within = matmul(overall.whitener, overall.whitener.T)
+    within = overall.whitener @ overall.whitener.T
     shrink = _inverse_root(identity + _positive_part(floor * identity - within, floor) / (1 - floor))
     # Whatever error the iterations leave in `shrink`, this keeps the mixture's covariance.
-    rewhiten = factorise(identity - sandwich(shrink, identity - within)).whitener
-    on_points, on_means = matmul(rewhiten, overall.whitener), matmul(matmul(rewhiten, shrink), overall.whitener)
+    rewhiten = factorise(identity - shrink @ (identity - within) @ shrink.T).whitener
+    on_points, on_means = rewhiten @ overall.whitener, rewhiten @ shrink @ overall.whitener
     on_points, on_means = select(where, (on_points, on_means), (identity, identity))
-    shifts = matmul(on_points - on_means, centre)
+    shifts = (on_points - on_means) @ centre
     means = tuple(row + shift for row, shift in zip(transform(on_means, mixture.means), shifts, strict=True))
-    return means, matmul(on_points, mixture.whitener)
+    return means, on_points @ mixture.whitener
 
 
 # Both matrix functions are Newton-Schulz iterations. Being polynomials, they have derivatives of every order at
@@ -57,10 +57,9 @@ def _positive_part(matrix: Matrix, floor: Scalar) -> Matrix:
     """Negative eigenvalues set to zero, with the corner rounded. Eigenvalues lie between `floor - 1` and `floor`."""
     if len(matrix) == 1:
         return jnp.maximum(matrix, 0)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     start = matrix / jnp.maximum(floor, 1 - floor)
-    sign = jax.lax.fori_loop(0, 12, lambda _, s: matmul(s, 1.5 * identity - 0.5 * matmul(s, s)), start)
-    return symmetric(matrix + matmul(sign, matrix)) / 2
+    sign = jax.lax.fori_loop(0, 12, lambda _, s: 1.5 * s - 0.5 * s @ s @ s, start)
+    return (matrix + sign @ matrix) / 2
 
 
 def _inverse_root(matrix: Matrix) -> Matrix:
@@ -70,6 +69,6 @@ def _inverse_root(matrix: Matrix) -> Matrix:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
     def refine(_: int, root: Matrix) -> Matrix:
-        return symmetric(matmul(root, 1.5 * identity - 0.5 * matmul(matrix, matmul(root, root))))
+        return 1.5 * root - 0.5 * root @ root @ matrix @ root
 
     return jax.lax.fori_loop(0, 6, refine, 0.45 * identity)
