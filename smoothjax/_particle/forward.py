@@ -13,7 +13,7 @@ from .._core.noise import Stream
 from .._core.problem import Problem, Step
 from .._core.trees import take
 from .._core.types import Particles, Vector, Vectors, Weights
-from .resampling import evenly_spaced, gather, systematic
+from .resampling import as_weights, evenly_spaced, gather, systematic
 
 # The lanes of a step's stream. Drawing the particles takes lane 0.
 RESAMPLING, STARTS, PATHS, CHOICES = 1, 2, 3, 4
@@ -74,7 +74,7 @@ def run_filter(problem: Problem, streams: Stream, count: int, discount: float) -
         valid = (log_weights < jnp.inf) & jnp.isfinite(sum(particles))
         peak = jax.lax.stop_gradient(jnp.max(jnp.where(valid, log_weights, jnp.inf)))
         log_weights = jnp.where(jnp.isfinite(peak), log_weights - peak, 0)
-        weights = jnp.exp(log_weights)
+        weights = as_weights(log_weights)
         total = weights.sum()
         report = Report(
             log_increment=peak + jnp.log(total / count),

@@ -40,7 +40,7 @@ ITERATIONS: dict[str, Callable[[Objective, Vector, Local], Vector | None]] = {
 
 def default_tolerance(x: Vector) -> float:
     """In standard errors. The ascent's closing Newton step about squares it."""
-    return 1e-2 if epsilon(x) > 1e-10 else 1e-4
+    return 1e-2 if epsilon(x) > 1e-10 else 1e-3
 
 
 def find_mode(

@@ -28,7 +28,7 @@ from .forward import PATHS, History, Report, inherited, run_filter
 from .iterations import ITERATIONS
 from .paths import distinct_count, draw_filter_states, simulate_backwards, with_score_derivative
 from .repeats import choose_batch_size, history_bytes, over_repeats
-from .resampling import gather
+from .resampling import MAX_PARTICLES, gather
 
 _DIAGNOSTIC_PATHS, _LEAST_DISTINCT_PATHS = 256, 20
 
@@ -47,7 +47,7 @@ class Particle(Method):
         discount: The share of the weights' derivative that survives a resampling. At 1 the gradient has no bias
             from it, but a variance that grows with the length of the series.
         tolerance: The distance from the mode, in standard errors, at which a search takes a last Newton step and
-            stops. By default 0.01 in float32 and 0.0001 in float64.
+            stops. By default 0.01 in float32 and 0.001 in float64.
         max_iterations: The most points that one search may try.
         batch_size: The repeats that run at once on a device. By default it is chosen for the backend.
         mesh: A `jax.sharding.Mesh` over whose devices the repeats are shared.
@@ -91,8 +91,10 @@ class Particle(Method):
         passes = min(self._batch_size(problem), self.num_repeats) * repeat
         largest = "num_repeats" if outputs > passes else "batch_size" if self.batch_size else "num_particles"
         check_memory(passes + outputs, f"{largest} (now {getattr(self, largest):,})")
-        if self.num_particles > 2**24:
-            raise ValueError(f"num_particles is {self.num_particles:,}; the most is {2**24:,}. Raise num_repeats.")
+        if self.num_particles > MAX_PARTICLES:
+            raise ValueError(
+                f"num_particles is {self.num_particles:,}; the most is {MAX_PARTICLES:,}. Raise num_repeats."
+            )
 
     def _for_gradient_steps(self) -> "Particle":
         devices = 1 if self.mesh is None else self.mesh.size
@@ -127,7 +129,7 @@ class Particle(Method):
     def _smooth(self, problem: Problem, key: Key) -> Smoothed:
         def finish(problem: Problem, history: History, report: Report, streams: Stream) -> tuple:
             modes = find_modes(problem, history, report.mean, streams, self._search, smoothing=True)
-            paths = simulate_backwards(problem, history, streams, self._share(_DIAGNOSTIC_PATHS), rivals=7)
+            paths = simulate_backwards(problem, history, streams, self._share(_DIAGNOSTIC_PATHS), rivals=3)
             return modes, cross_information(problem, modes.state), paths
 
         report, (modes, cross, paths) = self._run(problem, key, finish)

@@ -13,7 +13,7 @@ from .._core.problem import Problem, Step
 from .._core.trees import is_constant
 from .._core.types import Matrix, Particles, Scalar, Vector, Weights
 from .forward import Cloud
-from .resampling import gather
+from .resampling import as_weights, gather
 
 # A component to an array: to slice a (p, M) array inside the search would copy it at every turn.
 Rows = tuple[Weights, ...]
@@ -32,7 +32,7 @@ class Terms(NamedTuple):
 def exponentiate(log_terms: Weights) -> tuple[Weights, Scalar, Scalar]:
     """Weights scaled to a largest of one, their total, and the log of the sum of the terms."""
     peak = jax.lax.stop_gradient(jnp.max(log_terms))
-    weights = jnp.exp(log_terms - jnp.where(jnp.isfinite(peak), peak, 0))
+    weights = as_weights(log_terms - jnp.where(jnp.isfinite(peak), peak, 0))
     total = weights.sum()
     return weights, total, peak + jnp.log(total)
 
@@ -108,7 +108,7 @@ class GeneralMixture(eqx.Module):
 
         hessians, scores = jax.vmap(derivatives, in_axes=-1, out_axes=-1)(mixture.parents)
         score, cov = moments(weights, total, tuple(scores))
-        information = -jnp.sum(hessians * weights, axis=-1) / total
+        information = -(hessians @ weights) / total
         return Terms(log_density, score, information, cov, total**2 / jnp.sum(weights**2))
 
     def _supported(self, x: Vector) -> "GeneralMixture":

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.drawing import follow_weights
@@ -30,9 +31,9 @@ def simulate_backwards(problem: Problem, history: History, streams: Stream, coun
         options = gather(parents.survivors, jnp.concatenate([index[None], slots]))
         density = jax.vmap(jax.vmap(problem.log_transition, (-1, -1, None)), (None, 1, None))
         log_densities = density(states, gather(parents.particles, options), move)
-        gumbel = -jnp.log(-jnp.log(stream.uniform(options.shape, CHOICES)))
-        scores = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities) + gumbel
-        winner = jnp.argmax(jax.lax.optimization_barrier(scores), axis=0)
+        log_densities = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
+        cumulative = np.tri(rivals + 1, dtype=states.dtype) @ jnp.exp(log_densities - log_densities.max(axis=0))
+        winner = jnp.sum(cumulative[:-1] < stream.uniform((count,), CHOICES) * cumulative[-1], axis=0)
         index = jnp.take_along_axis(options, winner[None], axis=0)[0]
         return (gather(parents.particles, index), index), states
 

@@ -17,7 +17,7 @@ from .._core.trees import take
 REPEAT_AXIS = "smoothjax_repeat"
 Output = TypeVar("Output")
 # A batch of this many particles stays in a CPU's cache; an accelerator wants all that its memory allows.
-_CPU_BATCH_PARTICLES = 20_000
+_CPU_BATCH_PARTICLES = 50_000
 _CPU_HISTORY_BYTES, _ACCELERATOR_HISTORY_BYTES = 128e6, 2e9
 
 

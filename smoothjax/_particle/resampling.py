@@ -1,22 +1,39 @@
 """Choosing particles in proportion to their weights, which need not be normalised."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from .._core.types import Scalar, Weights
 
+MAX_PARTICLES = 2**22
 _BLOCK = 16
 
 
-def cumulative_sum(x: Float[Array, " n"]) -> Float[Array, " n"]:
+def as_weights(log_weights: Weights) -> Weights:
+    """Of log weights whose largest is zero. Without the `where`, XLA squares a weight by a second `exp`."""
+    return jnp.where(log_weights == -jnp.inf, 0, jnp.exp(log_weights))
+
+
+def _as_index(whole: Float[Array, " n"]) -> Int[Array, " n"]:
+    """A whole number below 2**23, read from the float's bits: a conversion saturates, and is not vectorised."""
+    return jax.lax.bitcast_convert_type(whole.astype(jnp.float32) + 2.0**23, jnp.int32) & (MAX_PARTICLES * 2 - 1)
+
+
+def _running_sums(x: Float[Array, "*rows n"], inclusive: bool = True) -> Float[Array, "*rows n"]:
+    triangle = np.triu(np.ones((x.shape[-1],) * 2, x.dtype), 0 if inclusive else 1)
+    return jnp.matmul(x, triangle, precision="highest")
+
+
+def cumulative_sum(x: Float[Array, " n"], inclusive: bool = True) -> Float[Array, " n"]:
     """By products with a triangular matrix, block by block: XLA's own is several times as slow on a CPU."""
-    n = len(x)
-    if n <= _BLOCK:
-        return jnp.matmul(x, jnp.triu(jnp.ones((n, n), x.dtype)), precision="highest")
-    blocks = jnp.pad(x, (0, -n % _BLOCK)).reshape(-1, _BLOCK)
-    within = jnp.matmul(blocks, jnp.triu(jnp.ones((_BLOCK, _BLOCK), x.dtype)), precision="highest")
-    before = jnp.pad(cumulative_sum(within[:, -1])[:-1], (1, 0))
-    return (within + before[:, None]).ravel()[:n]
+    if len(x) <= 8 * _BLOCK:
+        return _running_sums(x, inclusive)
+    blocks = jnp.pad(x, (0, -len(x) % _BLOCK)).reshape(-1, _BLOCK)
+    within = _running_sums(blocks, inclusive)
+    totals = within[:, -1] if inclusive else within[:, -1] + blocks[:, -1]
+    return (within + cumulative_sum(totals, inclusive=False)[:, None]).ravel()[: len(x)]
 
 
 def gather(x: Shaped[Array, "*rows M"], index: Int[Array, "*shape"]) -> Shaped[Array, "..."]:
@@ -26,9 +43,9 @@ def gather(x: Shaped[Array, "*rows M"], index: Int[Array, "*shape"]) -> Shaped[A
 def systematic(weights: Weights, uniform: Scalar) -> Int[Array, " M"]:
     """Ancestors, in order, at M evenly spaced points. Counting where each particle's share ends avoids a search."""
     count, cumulative = len(weights), cumulative_sum(weights)
-    ends = (cumulative * (count / cumulative[-1]) + uniform).astype(jnp.int32)
+    ends = _as_index(jnp.floor(cumulative * (count / cumulative[-1]) + uniform))
     ended = jnp.zeros(count, jnp.float32).at[ends].add(1.0, mode="drop", wrap_negative_indices=False)
-    return jnp.minimum(cumulative_sum(ended).astype(jnp.int32), count - 1)
+    return jnp.minimum(_as_index(cumulative_sum(ended)), count - 1)
 
 
 def pick(weights: Weights, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
@@ -39,7 +56,7 @@ def pick(weights: Weights, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
     ends = cumulative_sum(totals)
     targets = uniforms * ends[-1]
     block = jnp.sum(ends[:-1] <= targets[:, None], axis=1, dtype=jnp.int32)
-    within = jnp.matmul(blocks[block], jnp.triu(jnp.ones((width, width), weights.dtype)), precision="highest")
+    within = _running_sums(blocks[block])
     place = jnp.sum(within[:, :-1] <= (targets - (ends - totals)[block])[:, None], axis=1, dtype=jnp.int32)
     return jnp.minimum(block * width + place, len(weights) - 1)
 

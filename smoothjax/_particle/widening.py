@@ -12,6 +12,7 @@ from .._core.trees import select
 from .._core.types import Flag, Matrix, Scalar
 from .mixture import GaussianMixture, Rows, moments, transform
 from .repeats import REPEAT_AXIS
+from .resampling import as_weights
 
 _LARGEST_FLOOR = 0.9
 
@@ -30,7 +31,7 @@ def widened(mixture: GaussianMixture, where: Flag) -> GaussianMixture:
 
 def _widen(mixture: GaussianMixture, where: Flag) -> tuple[Rows, Matrix]:
     size, count = len(mixture.means), len(mixture.log_weights)
-    weights = jnp.exp(mixture.log_weights)
+    weights = as_weights(mixture.log_weights)
     total = weights.sum()
     ess = jax.lax.stop_gradient(total**2 / jnp.sum(weights**2))
     floor = jnp.minimum(_LARGEST_FLOOR, 0.5 * (min(count / 4, 500) / ess) ** (2 / size))
