@@ -14,12 +14,14 @@ class Chain(NamedTuple):
     gain: Matrices  # The last one is not used.
     conditional_cov: Matrices
 
-    def covariances(self) -> tuple[Matrices, Float[Array, "T-1 p p"]]:
-        """cov[k] = D[k] + C[k] cov[k+1] C[k]' and lag_one_cov[k] = C[k] cov[k+1]."""
+    def step_back(self, following: Matrix) -> tuple[Matrix, Matrix]:
+        """For one link: cov[k] = D[k] + C[k] cov[k+1] C[k]' and lag_one_cov[k] = C[k] cov[k+1]."""
+        lag_one = matmul(self.gain, following)
+        return self.conditional_cov + matmul(lag_one, self.gain.T), lag_one
 
+    def covariances(self) -> tuple[Matrices, Float[Array, "T-1 p p"]]:
         def step(following: Matrix, link: Chain) -> tuple[Matrix, tuple[Matrix, Matrix]]:
-            lag_one = matmul(link.gain, following)
-            cov = link.conditional_cov + matmul(lag_one, link.gain.T)
+            cov, lag_one = link.step_back(following)
             return cov, (cov, lag_one)
 
         _, (cov, lag_one) = jax.lax.scan(step, jnp.zeros_like(self.gain[0]), self, reverse=True)

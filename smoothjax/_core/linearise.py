@@ -52,3 +52,8 @@ def is_linear_gaussian(problem: Problem, function: Conditional) -> bool:
         return False
     _, jacobian, noise = _parts(function)
     return is_constant(lambda x: (jacobian(x, step), noise(x, step)), x)
+
+
+def is_time_invariant(problem: Problem, function: Conditional) -> bool:
+    """Whether a Gaussian's Jacobian and covariance are the same at every state and step."""
+    return all(is_constant(part, *problem.example) for part in _parts(function)[1:])

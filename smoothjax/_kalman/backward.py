@@ -15,8 +15,10 @@ from .._core.linalg import diagonal, epsilon, gram, matmul, sandwich, symmetric
 from .._core.noise import Stream
 from .._core.trees import detach, join, select, take
 from .._core.types import Matrices, Matrix, Vector, Vectors
+from .conditioning import Conditioned, conditioned
 from .forward import Pass
-from .roots import Conditioned, conditioned, regress
+from .roots import one_series, regress
+from .update import Update
 
 _EARLIER, _LATER = slice(None, -1), slice(1, None)
 
@@ -31,26 +33,27 @@ def _shifted(x: Array, last: Array) -> Array:
     return jnp.concatenate([x[1:], last[None]])
 
 
-def _chain(forward: Pass) -> Chain:
-    link = forward.link
-    identity = jnp.eye(link.gain.shape[-1], dtype=link.gain.dtype)
-    return Chain(_shifted(link.gain, 0 * identity), _shifted(link.cov, identity))
-
-
 @jax.custom_jvp
 def smoothed_moments(forward: Pass) -> Moments:
-    chain, (mean, root, _), shift = _chain(forward), forward.filtered, forward.link.shift
-    cov, lag_one_cov = chain.covariances()
-    state = mean + jax.vmap(matmul)(root, chain.propagate(_shifted(shift, 0 * mean[0])))
-    lag_one_cov = jax.vmap(lambda a, b, c: matmul(matmul(a, b), c.T))(root[:-1], lag_one_cov, root[1:])
-    return Moments(state, jax.vmap(_unstandardise)(root, cov), lag_one_cov)
+    def retreat(carry: Moments, scanned: tuple[Update, Array]) -> tuple[Moments, Moments]:
+        """The carry is in terms of z[k], and its `lag_one_cov` is Cov(z[k], x[k+1])."""
+        (update, innovation), root = scanned, scanned[0].root
+        own = Moments(matmul(root, carry.state), _unstandardise(root, carry.cov), matmul(root, carry.lag_one_cov))
+        cov, lag_one = Chain(update.link_gain, update.link_noise).step_back(carry.cov)
+        state = matmul(update.link_shift, innovation) + matmul(update.link_gain, carry.state)
+        return Moments(state, cov, matmul(lag_one, root.T)), own
+
+    identity = jnp.eye(forward.mean.shape[1], dtype=forward.mean.dtype)
+    last = Moments(jnp.zeros_like(identity[0]), identity, identity)
+    _, (change, cov, lag_one_cov) = jax.lax.scan(retreat, last, (forward.update, forward.innovation), reverse=True)
+    return Moments(forward.mean + change, cov, lag_one_cov[:-1])
 
 
 def _unstandardise(root: Matrix, cov: Matrix) -> Matrix:
     """Where later observations fix a component exactly, its terms cancel; what rounding leaves of them is zero."""
-    result = symmetric(sandwich(root, cov))
+    result = sandwich(root, cov)
     known = diagonal(result) <= 4 * epsilon(cov) * matmul(root**2, diagonal(cov))
-    return jnp.where(known[:, None] | known, 0, result)
+    return jnp.where(known[:, None] | known, 0, symmetric(result))
 
 
 @smoothed_moments.defjvp
@@ -69,9 +72,9 @@ def _from_covariances(forward: Pass, cov: Matrices) -> Moments:
 
     def retreat(carry: tuple, scanned: tuple[Pass, Pass, Matrix]) -> tuple[tuple, Moments]:
         (score, information, next_state, next_cov), (now, following, known_cov) = carry, scanned
-        (mean, root, filtered), move, design = now.filtered, following.move, following.view.jacobian
-        rest = identity - matmul(following.update.gain, design)
-        weighted = matmul(design.T, following.update.precision)
+        mean, filtered, move, design = now.mean, now.posterior.cov, following.move, following.view.jacobian
+        rest = identity - matmul(following.posterior.gain, design)
+        weighted = matmul(design.T, following.posterior.precision)
         score = matmul(weighted, following.innovation) + matmul(rest.T, score)
         information = matmul(weighted, design) + sandwich(rest.T, information)
         cross = matmul(filtered, move.jacobian.T)
@@ -83,10 +86,10 @@ def _from_covariances(forward: Pass, cov: Matrices) -> Moments:
 
         variances = diagonal(known_cov)
         vague = jnp.any((variances > 0) & (variances < epsilon(cov) ** 0.25 * diagonal(filtered)))
-        root, noise, jacobian = detach((root, move.root, move.jacobian))
+        root, noise, jacobian = detach((now.update.root, move.root, move.jacobian))
         predicted = jnp.concatenate([matmul(jacobian, root), noise], axis=1)
-        fit = regress(predicted, jnp.concatenate([root, 0 * root], axis=1), diagonal(noise) == 0)
-        values = Conditioned(fit.gain, gram(fit.residual), fit.precision, fit.log_determinant)
+        fit = one_series(regress)(predicted, jnp.concatenate([root, 0 * root], axis=1), diagonal(noise) == 0)
+        values = Conditioned.from_roots(*fit)
         values = select(vague, values, jax.tree.map(jnp.zeros_like, values))
         gain, conditional_cov, _, _ = conditioned(values, filtered, move.jacobian, move.cov)
         additive = Moments(
@@ -98,20 +101,24 @@ def _from_covariances(forward: Pass, cov: Matrices) -> Moments:
         moments = select(vague, additive, subtractive)
         return (matmul(move.jacobian.T, score), sandwich(move.jacobian.T, information), *moments[:2]), moments
 
-    mean, _, filtered = take(forward.filtered, slice(-1, None))
+    mean, filtered = forward.mean[-1:], forward.posterior.cov[-1:]
     carry = jnp.zeros_like(mean[0]), jnp.zeros_like(identity), mean[0], filtered[0]
     _, moments = jax.lax.scan(retreat, carry, (take(forward, _EARLIER), take(forward, _LATER), cov[:-1]), reverse=True)
     state, cov = join(moments[:2], (mean, filtered))
     return Moments(state, symmetric(cov), moments.lag_one_cov)
 
 
-def draw_deviations(forward: Pass, streams: Stream, count: int) -> Float[Array, "count T p"]:
-    """Exact draws of the whole path, less its mean."""
-    noise, root = forward.link.noise, forward.filtered.root
-    noise = _shifted(noise, jnp.eye(*noise.shape[1:], dtype=noise.dtype))
+def draw_paths(forward: Pass, streams: Stream, count: int) -> Float[Array, "count T p"]:
+    """Exact draws. `forward` was run `for_draws`."""
+    update, loadings = forward.update, forward.update.link_noise.mT
+    noise = _shifted(loadings, jnp.eye(*loadings.shape[1:], dtype=loadings.dtype))
 
     def shock(loadings: Array, stream: Stream) -> Vector:
         return matmul(loadings, stream.normal((loadings.shape[1], count)).astype(noise.dtype))
 
-    standardised = _chain(forward).propagate(jax.lax.map(lambda each: shock(*each), (noise, streams)))
-    return jnp.moveaxis(jax.vmap(matmul)(root, standardised), -1, 0)
+    noise_cov = jax.vmap(gram)(loadings)
+    chain = Chain(_shifted(update.link_gain, update.link_gain[0]), noise_cov)
+    standardised = chain.propagate(jax.lax.map(lambda each: shock(*each), (noise, streams)))
+    by_state = jnp.concatenate([update.root, update.link_gain, noise_cov], axis=1)
+    mean = smoothed_moments(forward._replace(update=update._replace(by_state=by_state))).state
+    return mean + jnp.moveaxis(jax.vmap(matmul)(update.root, standardised), -1, 0)

@@ -1,70 +1,59 @@
-"""The filter.
+"""The filter."""
 
-Each filtered state is `mean + root @ z` with z standard normal. One orthogonalisation a step predicts, updates,
-and also records how the previous z depends on this one, which is all that the smoother needs.
-"""
-
-import math
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.derivatives import with_derivative_of
 from .._core.distributions import gaussian_cov, gaussian_mean, gaussian_root
-from .._core.linalg import diagonal, epsilon, gram, matmul, sandwich, symmetric, wrap
-from .._core.linearise import Linear, lineariser
-from .._core.problem import Problem, Step, is_unresolved
-from .._core.status import Status, flag, root_cause
+from .._core.linalg import matmul, sandwich, symmetric, wrap
+from .._core.linearise import Linear, is_time_invariant, lineariser
+from .._core.problem import Problem, Step
 from .._core.trees import detach, select
-from .._core.types import Codes, Matrices, Matrix, Vector, Vectors
-from .roots import Conditioned, conditioned, orthogonalise, regress
-
-
-class Gaussian(NamedTuple):
-    mean: Vector
-    root: Matrix
-    cov: Matrix
-
-
-class Link(NamedTuple):
-    """z[k-1] = shift + gain @ z[k] + noise @ (standard normals), given the observations up to step k."""
-
-    shift: Vectors
-    gain: Matrices
-    noise: Float[Array, "T p 2*p+q"]
-    cov: Matrices
+from .._core.types import Flag, Matrix, Vector
+from .conditioning import Conditioned, conditioned
+from .roots import one_series
+from .update import Matrices, Update, compute_update, update_unless_settled
 
 
 class Pass(NamedTuple):
-    """Each step's record. Missing components are zero in `view` and `innovation`."""
+    """Each step's record, along a leading axis. Missing components are zero in `view` and `innovation`.
 
-    filtered: Gaussian
-    link: Link
+    `update` has the values. The covariances repeat them in a form that has derivatives, and are compiled away
+    where none is taken.
+    """
+
+    mean: Vector
+    innovation: Float[Array, " q"]
+    update: Update
     move: Linear
     view: Linear
-    predicted_cov: Matrices
-    update: Conditioned
-    innovation: Float[Array, "T q"]
-    standardised: Float[Array, "T q"]
-    log_increment: Float[Array, " T"]
-    status: Codes
+    predicted_cov: Matrix
+    posterior: Conditioned
 
 
-def run_filter(problem: Problem, *, linking: bool = False, pathwise: bool = False) -> Pass:
-    """Without `linking` the links are empty. With `pathwise` the roots have derivatives too, as draws need."""
+class _Carry(NamedTuple):
+    mean: Vector
+    cov: Matrix
+    update: Update
+    settled: Flag
+
+
+def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = False) -> Pass:
+    """`linking` records what the smoother needs. With `for_draws` the roots have derivatives too."""
     transition, observation = lineariser(problem, problem.transition), lineariser(problem, problem.observation)
-    size, dtype = problem.size, problem.dtype
-    identity = jnp.eye(size, dtype=dtype)
-    hold = (lambda tree: tree) if pathwise else detach
+    identity = jnp.eye(problem.size, dtype=problem.dtype)
+    hold = (lambda tree: tree) if for_draws else detach
+    compute = one_series(functools.partial(compute_update, linking=linking, for_draws=for_draws), for_draws)
+    may_settle = not for_draws and all(is_time_invariant(problem, f) for f in (problem.transition, problem.observation))
 
-    def advance(previous: Gaussian, scanned: tuple[Step, Step]) -> tuple[Gaussian, Pass]:
-        step, moving = scanned
-        stay = Linear(previous.mean, identity, 0 * identity, 0 * identity)
+    def advance(previous: _Carry, scanned: tuple[Step, Step, Flag]) -> tuple[_Carry, Pass]:
+        step, moving, as_before = scanned
+        stay = Linear(previous.mean, identity, jnp.zeros_like(identity), jnp.zeros_like(identity))
         move = select(step.k == 0, stay, transition(previous.mean, moving))
-        seen = ~jnp.isnan(step.y)
-        view = observation(move.mean, step)
+        seen, view = ~jnp.isnan(step.y), observation(move.mean, step)
         innovation = wrap(jnp.where(seen, step.y - view.mean, 0), _period(problem, move.mean, step))
         view = view._replace(
             jacobian=jnp.where(seen[:, None], view.jacobian, 0),
@@ -72,52 +61,34 @@ def run_filter(problem: Problem, *, linking: bool = False, pathwise: bool = Fals
             root=jnp.where(seen[:, None], view.root, 0),
         )
 
-        predicted = hold(jnp.concatenate([matmul(move.jacobian, previous.root), move.root], axis=1))
-        signal = matmul(hold(view.jacobian), predicted)
-        others = jnp.concatenate([predicted, jnp.eye(size * linking, 2 * size, dtype=dtype)])
-        exact = diagonal(view.root) == 0
-        fit = regress(
-            jnp.concatenate([signal, hold(view.root)], axis=1), jnp.pad(others, ((0, 0), (0, len(seen)))), exact
-        )
-        residual, loadings = orthogonalise(fit.residual, size, fit.residual.shape[1])
-        root, noise = loadings[:size], residual[size:]
-
+        matrices = hold(Matrices(move.jacobian, move.root, view.jacobian, view.root))
+        if may_settle:
+            kernel = one_series(functools.partial(update_unless_settled, linking=linking))
+            update, settled = kernel(previous.update, previous.settled & as_before, matrices)
+        else:
+            update, settled = compute(previous.update.root, matrices), previous.settled
         predicted_cov = sandwich(move.jacobian, previous.cov) + move.cov
-        values = Conditioned(fit.gain[:size], gram(root), fit.precision, fit.log_determinant)
-        update = conditioned(detach(values), predicted_cov, view.jacobian, view.cov)
-        filtered = Gaussian(move.mean + matmul(update.gain, innovation), root, update.cov)
+        values = Conditioned.from_roots(update.gain, update.root, update.decorrelator, update.scales)
+        posterior = conditioned(detach(values), predicted_cov, view.jacobian, view.cov)
+        mean = move.mean + matmul(posterior.gain, innovation)
+        record = Pass(mean, innovation, update, move, view, predicted_cov, posterior)
+        return _Carry(mean, posterior.cov, update, settled), record
 
-        used, apart = fit.scales != 0, matmul(fit.decorrelator, innovation)
-        standardised = jnp.where(used, apart / jnp.where(used, fit.scales, 1), 0)
-        squared = with_derivative_of(jnp.sum(standardised**2), innovation @ matmul(update.precision, innovation))
-        log_increment = -0.5 * (squared + update.log_determinant + math.log(2 * math.pi) * used.sum(dtype=dtype))
-
-        magnitude = jnp.where(seen, jnp.abs(step.y), 0)
-        slack = epsilon(apart) ** 0.5 * (magnitude + matmul(jnp.abs(fit.decorrelator), jnp.abs(innovation)))
-        status = root_cause(
-            flag(jnp.any(~used & (jnp.abs(apart) > slack)), Status.IMPOSSIBLE_OBSERVATION),
-            flag(_is_too_coarse(magnitude, fit.scales, signal, move, predicted), Status.LOW_PRECISION),
-        )
-        link = Link(matmul(fit.gain[size:], innovation), loadings[size:], noise, gram(noise))
-        record = Pass(
-            filtered, link, move, view, predicted_cov, update, innovation, standardised, log_increment, status
-        )
-        return filtered, record
-
-    initial = problem.initial()
-    start = Gaussian(gaussian_mean(initial), hold(gaussian_root(initial)), symmetric(gaussian_cov(initial)))
-    return jax.lax.scan(advance, start, (problem.steps, problem.moves))[1]
+    initial, observed = problem.initial(), problem.steps.y.shape[1]
+    root = hold(gaussian_root(initial))
+    shapes = jax.eval_shape(
+        compute,
+        root,
+        Matrices(root, root, jnp.zeros((observed, len(root)), root.dtype), jnp.eye(observed, dtype=root.dtype)),
+    )
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    update = blank._replace(by_state=blank.by_state.at[: len(root)].set(root))
+    start = _Carry(gaussian_mean(initial), symmetric(gaussian_cov(initial)), update, jnp.array(False))
+    missing = jnp.isnan(problem.steps.y)
+    as_before = (problem.steps.k > 1) & jnp.all(missing == jnp.roll(missing, 1, axis=0), axis=1)
+    return jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before))[1]
 
 
 def _period(problem: Problem, x: Vector, step: Step) -> Array | None:
     period = problem.observation(x, step).period
     return None if period is None else jnp.broadcast_to(period, problem.observation_shape).ravel()
-
-
-def _is_too_coarse(magnitude: Array, scales: Array, signal: Array, move: Linear, predicted: Array) -> Array:
-    """Whether rounding hides an innovation, an update that still matters, or the noise of a moving component."""
-    signal_variance = jnp.sum(signal**2, axis=1)
-    learning = signal_variance > epsilon(signal) * scales**2
-    spread = jnp.where(learning, jnp.minimum(jnp.sqrt(signal_variance), scales), scales)
-    state_spread = jnp.where(diagonal(move.cov) > 0, jnp.sqrt(jnp.sum(predicted**2, axis=1)), 0)
-    return is_unresolved(magnitude, spread).any() | is_unresolved(move.mean, state_spread).any()

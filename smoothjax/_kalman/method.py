@@ -13,12 +13,12 @@ from .._core.distributions import Gaussian
 from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
 from .._core.noise import Stream
 from .._core.prediction import predict_gaussian
-from .._core.problem import Problem, Step
-from .._core.status import Status, flag, root_cause
+from .._core.problem import Problem
 from .._core.trees import detach
-from .._core.types import Flag, Key, Vector
-from .backward import draw_deviations, smoothed_moments
+from .._core.types import Key
+from .backward import draw_paths, smoothed_moments
 from .forward import Pass, run_filter
+from .likelihood import likelihood, standardised_innovation
 
 
 class KalmanDiagnostics(eqx.Module):
@@ -66,45 +66,28 @@ class Kalman(Method):
             check_memory(needed, "the length of y or the size of the state")
 
     def _log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
-        return _likelihood(problem, run_filter(problem))
+        return likelihood(problem, run_filter(problem))
 
     def _smooth(self, problem: Problem, key: Key) -> Smoothed:
         forward = run_filter(problem, linking=True)
-        likelihood = _likelihood(problem, forward)
-        return Smoothed(*smoothed_moments(forward), likelihood, likelihood.status, _diagnostics(problem, forward))
+        found = likelihood(problem, forward)
+        return Smoothed(*smoothed_moments(forward), found, found.status, _diagnostics(problem, forward))
 
     def _filter(self, problem: Problem, key: Key) -> Filtered:
         forward = run_filter(problem)
-        (mean, _, cov), likelihood = forward.filtered, _likelihood(problem, forward)
-        return Filtered(mean, cov, mean, likelihood, likelihood.status, _diagnostics(problem, forward))
+        mean, cov, found = forward.mean, forward.posterior.cov, likelihood(problem, forward)
+        return Filtered(mean, cov, mean, found, found.status, _diagnostics(problem, forward))
 
     def _sample(self, problem: Problem, key: Key, num_paths: int) -> Sampled:
-        forward = run_filter(problem, linking=True, pathwise=True)
-        deviations = draw_deviations(forward, Stream.split(key, (problem.length,)), num_paths)
-        return Sampled(smoothed_moments(forward).state + deviations, _likelihood(problem, forward).status)
+        forward = run_filter(problem, linking=True, for_draws=True)
+        paths = draw_paths(forward, Stream.split(key, (problem.length,)), num_paths)
+        return Sampled(paths, likelihood(problem, forward).status)
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
         forward = run_filter(past)
-        mean, _, cov = forward.filtered
-        return predict_gaussian(whole, _likelihood(past, forward).status, mean[-1], cov[-1])
-
-
-def _likelihood(problem: Problem, forward: Pass) -> Likelihood:
-    value = forward.log_increment.sum()
-    problem, forward = detach((problem, forward))
-
-    def is_valid(parent: Vector, predicted: Vector, step: Step, move: Step) -> Flag:
-        moving = jnp.where(step.k == 0, problem.initial()._is_valid(), problem.transition(parent, move)._is_valid())
-        return moving & (problem.observation(predicted, step)._is_valid() | jnp.isnan(step.y).all())
-
-    mean = forward.filtered.mean
-    valid = jax.vmap(is_valid)(jnp.roll(mean, 1, axis=0), forward.move.mean, problem.steps, problem.moves)
-    valid &= jnp.isfinite(mean).all(axis=1) & ~jnp.isnan(forward.log_increment)
-    impossible = forward.status == Status.IMPOSSIBLE_OBSERVATION
-    status = root_cause(flag(~valid, Status.INVALID_MODEL), forward.status)
-    return Likelihood(jnp.where(impossible.any(), -jnp.inf, value), status)
+        return predict_gaussian(whole, likelihood(past, forward).status, forward.mean[-1], forward.posterior.cov[-1])
 
 
 def _diagnostics(problem: Problem, forward: Pass) -> KalmanDiagnostics:
-    errors = jnp.where(jnp.isnan(problem.steps.y), jnp.nan, detach(forward.standardised))
+    errors = jnp.where(jnp.isnan(problem.steps.y), jnp.nan, jax.vmap(standardised_innovation)(detach(forward)))
     return KalmanDiagnostics(errors.reshape(-1, *problem.observation_shape))

@@ -1,0 +1,71 @@
+"""The likelihood and each step's status, from the filter's record."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.derivatives import with_derivative_of
+from .._core.distributions import gaussian_cov
+from .._core.linalg import diagonal, epsilon, matmul
+from .._core.method import Likelihood
+from .._core.problem import Problem, Step, is_unresolved
+from .._core.status import Status, flag, root_cause
+from .._core.trees import detach
+from .._core.types import Code, Flag, Scalar, Vector
+from .forward import Pass
+
+
+def standardised_innovation(record: Pass) -> Float[Array, " q"]:
+    used = record.update.scales != 0
+    apart = matmul(record.update.decorrelator, record.innovation)
+    return jnp.where(used, apart / jnp.where(used, record.update.scales, 1), 0)
+
+
+def _log_increment(record: Pass) -> Scalar:
+    scales, innovation, posterior = record.update.scales, record.innovation, record.posterior
+    logs = 2 * jnp.log(jnp.where(scales != 0, scales * math.sqrt(2 * math.pi), 1))
+    value = jnp.sum(standardised_innovation(record) ** 2 + logs)
+    twin = jnp.sum(innovation * matmul(posterior.precision, innovation)) + posterior.log_determinant
+    return -0.5 * with_derivative_of(value, twin)
+
+
+def _is_too_coarse(record: Pass, step: Step, noise_variance: Vector) -> Flag:
+    """Whether rounding hides an innovation, an update that still matters, or the noise of a moving component."""
+    update = record.update
+    learning = update.signal_variance > epsilon(step.y) * update.scales**2
+    spread = jnp.where(learning, jnp.minimum(jnp.sqrt(update.signal_variance), update.scales), update.scales)
+    variance = noise_variance + matmul(update.root**2, jnp.ones_like(noise_variance))
+    state_spread = jnp.where(noise_variance > 0, jnp.sqrt(variance), 0)
+    return is_unresolved(step.y, spread).any() | is_unresolved(record.mean, state_spread).any()
+
+
+def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: Step) -> Code:
+    moving = problem.transition(parent, move)
+    valid = jnp.where(step.k == 0, problem.initial()._is_valid(), moving._is_valid())
+    valid &= problem.observation(record.move.mean, step)._is_valid() | jnp.isnan(step.y).all()
+    valid &= jnp.isfinite(record.mean).all() & jnp.isfinite(record.update.scales).all()
+
+    # A component without noise that the past and the other components determine must agree with them.
+    decorrelator, innovation = record.update.decorrelator, record.innovation
+    slack = epsilon(step.y) ** 0.5 * (jnp.abs(step.y) + matmul(jnp.abs(decorrelator), jnp.abs(innovation)))
+    contradicts = (record.update.scales == 0) & (jnp.abs(matmul(decorrelator, innovation)) > slack)
+    return root_cause(
+        flag(~valid, Status.INVALID_MODEL),
+        jnp.where(
+            contradicts.any(),
+            Status.IMPOSSIBLE_OBSERVATION,
+            flag(_is_too_coarse(record, step, diagonal(gaussian_cov(moving))), Status.LOW_PRECISION),
+        ),
+    )
+
+
+def likelihood(problem: Problem, forward: Pass) -> Likelihood:
+    value = jax.vmap(_log_increment)(forward).sum()
+    problem, forward = detach((problem, forward))
+    parents = jnp.concatenate([forward.move.mean[:1], forward.mean[:-1]])
+    return Likelihood(
+        value, jax.vmap(functools.partial(_status, problem))(forward, parents, problem.steps, problem.moves)
+    )

@@ -1,0 +1,106 @@
+"""The part of a filter step that does not depend on the observed values.
+
+Each filtered state is `mean + root @ z` with z standard normal. One orthogonalisation predicts, updates, and also
+records how the previous z depends on this one, which is all that the smoother needs.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._core.linalg import epsilon
+from .roots import diagonals, identity, orthogonalise, product, regress
+
+
+class Update(NamedTuple):
+    """Stacked into few arrays, since each array costs a scan two operations a step.
+
+    z[k-1] = link_shift @ innovation + link_gain @ z[k] + noise, given the observations up to step k.
+    """
+
+    by_state: Float[Array, "rows p"]
+    by_observation: Float[Array, "rows q"]
+
+    def _block(self, stack: Array, start: int, count: int | None) -> Array:
+        return stack[..., start : None if count is None else start + count, :]
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return self.by_state.shape[-1], self.by_observation.shape[-1]
+
+    @property
+    def root(self) -> Float[Array, "p p"]:
+        return self._block(self.by_state, 0, self._sizes[0])
+
+    @property
+    def link_gain(self) -> Float[Array, "p p"]:
+        return self._block(self.by_state, self._sizes[0], self._sizes[0])
+
+    @property
+    def link_noise(self) -> Float[Array, "n p"]:
+        """The noise's covariance; or, for draws, its loadings with a row for each standard normal."""
+        return self._block(self.by_state, 2 * self._sizes[0], None)
+
+    @property
+    def scales(self) -> Float[Array, " q"]:
+        return self.by_observation[..., 0, :]
+
+    @property
+    def signal_variance(self) -> Float[Array, " q"]:
+        """The share of an innovation's variance that comes from the state."""
+        return self.by_observation[..., 1, :]
+
+    @property
+    def decorrelator(self) -> Float[Array, "q q"]:
+        return self._block(self.by_observation, 2, self._sizes[1])
+
+    @property
+    def gain(self) -> Float[Array, "p q"]:
+        return self._block(self.by_observation, 2 + self._sizes[1], self._sizes[0])
+
+    @property
+    def link_shift(self) -> Float[Array, "p q"]:
+        return self._block(self.by_observation, 2 + sum(self._sizes), None)
+
+
+class Matrices(NamedTuple):
+    """One step's linear model, with a last axis over series. Missing components' rows are zero."""
+
+    transition: Float[Array, "p p B"]
+    transition_root: Float[Array, "p p B"]
+    design: Float[Array, "q p B"]
+    observation_root: Float[Array, "q q B"]
+
+
+def compute_update(root: Float[Array, "p p B"], model: Matrices, linking: bool, for_draws: bool) -> Update:
+    (size, _, batch), observed = root.shape, len(model.design)
+    predicted = jnp.concatenate([product(model.transition, root), model.transition_root], axis=1)
+    signal = product(model.design, predicted)
+    others = jnp.concatenate([predicted, identity(size * linking, 2 * size, batch, root.dtype)])
+    fit = regress(
+        jnp.concatenate([signal, model.observation_root], axis=1),
+        jnp.pad(others, ((0, 0), (0, observed), (0, 0))),
+        exact=diagonals(model.observation_root) == 0,
+    )
+    residual, loadings = orthogonalise(fit.residual, size, 2 * size + observed)
+    if linking:
+        noise = jnp.swapaxes(residual[size:], 0, 1)
+        loadings = jnp.concatenate([loadings, noise if for_draws else product(residual[size:], noise)])
+    summaries = jnp.stack([fit.scales, jnp.sum(signal**2, axis=1)])
+    return Update(loadings, jnp.concatenate([summaries, fit.decorrelator, fit.gain]))
+
+
+def update_unless_settled(
+    previous: Update, settled: Bool[Array, " B"], model: Matrices, linking: bool
+) -> tuple[Update, Bool[Array, " B"]]:
+    """Once a step leaves the root as it was, to the last digits, the next step with the same model is a copy."""
+
+    def compute() -> tuple[Update, Bool[Array, " B"]]:
+        root = previous.by_state[: len(model.transition)]
+        update = compute_update(root, model, linking, for_draws=False)
+        unchanged = jnp.abs(update.by_state[: len(root)] - root) <= 2 * epsilon(root) * jnp.abs(root)
+        return update, unchanged.all(axis=(0, 1))
+
+    return jax.lax.cond(settled.all(), lambda: (previous, settled), compute)
