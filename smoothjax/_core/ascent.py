@@ -85,7 +85,7 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
         closer = (state.distance < 0.3) & (distance < 0.7 * state.distance) & (rise > -(eps**0.25))
         sound = jnp.isfinite(there.value) & jnp.isfinite(distance)
         accepted = first | ((risen | closer) & sound)
-        factor = jnp.where(accepted, jnp.where(rise > 0.75 * slope, 2.0, 1.0), 0.5)
+        factor = jnp.where(accepted & (rise > slope / 4), jnp.where(rise > 0.75 * slope, 2.0, 1.0), 0.5)
         length = state.length * jnp.where(state.falling_back, factor, 1).astype(start.dtype)
 
         close_enough = jnp.maximum(tolerance, jnp.where(accepted, there.resolution, here.resolution))

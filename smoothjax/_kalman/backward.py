@@ -35,18 +35,24 @@ def _shifted(x: Array, last: Array) -> Array:
 
 @jax.custom_jvp
 def smoothed_moments(forward: Pass) -> Moments:
-    def retreat(carry: Moments, scanned: tuple[Update, Array]) -> tuple[Moments, Moments]:
-        """The carry is in terms of z[k], and its `lag_one_cov` is Cov(z[k], x[k+1])."""
-        (update, innovation), root = scanned, scanned[0].root
-        own = Moments(matmul(root, carry.state), _unstandardise(root, carry.cov), matmul(root, carry.lag_one_cov))
-        cov, lag_one = Chain(update.link_gain, update.link_noise).step_back(carry.cov)
-        state = matmul(update.link_shift, innovation) + matmul(update.link_gain, carry.state)
-        return Moments(state, cov, matmul(lag_one, root.T)), own
+    update, root = forward.update, forward.update.root
+    size = root.shape[-1]
 
-    identity = jnp.eye(forward.mean.shape[1], dtype=forward.mean.dtype)
-    last = Moments(jnp.zeros_like(identity[0]), identity, identity)
-    _, (change, cov, lag_one_cov) = jax.lax.scan(retreat, last, (forward.update, forward.innovation), reverse=True)
-    return Moments(forward.mean + change, cov, lag_one_cov[:-1])
+    def retreat(moments: Float[Array, "p+1 p"], scanned: tuple[Update, Vector]) -> tuple[Array, Array]:
+        """From the covariance of z[k], with its mean as a last row, to those of z[k-1]."""
+        link, shift = scanned
+        cov, _ = Chain(link.link_gain, link.link_noise).step_back(moments[:size])
+        return jnp.concatenate([cov, (shift + matmul(link.link_gain, moments[size]))[None]]), moments
+
+    shifts = jax.vmap(matmul)(update.link_shift, forward.innovation)
+    _, moments = jax.lax.scan(retreat, jnp.eye(size + 1, size, dtype=root.dtype), (update, shifts), reverse=True)
+    cov = moments[:, :size]
+    lag_one_cov = jax.vmap(lambda a, gain, cov, b: matmul(matmul(a, gain), matmul(cov, b.T)))(
+        root[:-1], update.link_gain[1:], cov[1:], root[1:]
+    )
+    return Moments(
+        forward.mean + jax.vmap(matmul)(root, moments[:, size]), jax.vmap(_unstandardise)(root, cov), lag_one_cov
+    )
 
 
 def _unstandardise(root: Matrix, cov: Matrix) -> Matrix:

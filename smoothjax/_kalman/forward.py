@@ -11,7 +11,7 @@ from .._core.distributions import gaussian_cov, gaussian_mean, gaussian_root
 from .._core.linalg import matmul, sandwich, symmetric, wrap
 from .._core.linearise import Linear, is_time_invariant, lineariser
 from .._core.problem import Problem, Step
-from .._core.trees import detach, select
+from .._core.trees import detach
 from .._core.types import Flag, Matrix, Vector
 from .conditioning import Conditioned, conditioned
 from .roots import one_series
@@ -44,47 +44,40 @@ class _Carry(NamedTuple):
 def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = False) -> Pass:
     """`linking` records what the smoother needs. With `for_draws` the roots have derivatives too."""
     transition, observation = lineariser(problem, problem.transition), lineariser(problem, problem.observation)
-    identity = jnp.eye(problem.size, dtype=problem.dtype)
     hold = (lambda tree: tree) if for_draws else detach
     compute = one_series(functools.partial(compute_update, linking=linking, for_draws=for_draws), for_draws)
     may_settle = not for_draws and all(is_time_invariant(problem, f) for f in (problem.transition, problem.observation))
 
     def advance(previous: _Carry, scanned: tuple[Step, Step, Flag]) -> tuple[_Carry, Pass]:
         step, moving, as_before = scanned
-        stay = Linear(previous.mean, identity, jnp.zeros_like(identity), jnp.zeros_like(identity))
-        move = select(step.k == 0, stay, transition(previous.mean, moving))
-        seen, view = ~jnp.isnan(step.y), observation(move.mean, step)
-        innovation = wrap(jnp.where(seen, step.y - view.mean, 0), _period(problem, move.mean, step))
-        view = view._replace(
-            jacobian=jnp.where(seen[:, None], view.jacobian, 0),
-            cov=jnp.where(seen[:, None] & seen, view.cov, 0),
-            root=jnp.where(seen[:, None], view.root, 0),
-        )
+        move, seen = transition(previous.mean, moving), ~jnp.isnan(step.y)
+        predicted = jnp.where(step.k == 0, previous.mean, move.mean)
+        view = observation(predicted, step)
+        innovation = wrap(jnp.where(seen, step.y - view.mean, 0), _period(problem, predicted, step))
 
-        matrices = hold(Matrices(move.jacobian, move.root, view.jacobian, view.root))
+        matrices = hold(Matrices(move.jacobian, move.root, view.jacobian, view.root, seen, step.k > 0))
         if may_settle:
             kernel = one_series(functools.partial(update_unless_settled, linking=linking))
             update, settled = kernel(previous.update, previous.settled & as_before, matrices)
         else:
             update, settled = compute(previous.update.root, matrices), previous.settled
-        predicted_cov = sandwich(move.jacobian, previous.cov) + move.cov
+
+        predicted_cov = jnp.where(step.k == 0, previous.cov, sandwich(move.jacobian, previous.cov) + move.cov)
+        view = view._replace(
+            jacobian=jnp.where(seen[:, None], view.jacobian, 0), cov=jnp.where(seen[:, None] & seen, view.cov, 0)
+        )
         values = Conditioned.from_roots(update.gain, update.root, update.decorrelator, update.scales)
         posterior = conditioned(detach(values), predicted_cov, view.jacobian, view.cov)
-        mean = move.mean + matmul(posterior.gain, innovation)
+        mean = predicted + matmul(posterior.gain, innovation)
         record = Pass(mean, innovation, update, move, view, predicted_cov, posterior)
         return _Carry(mean, posterior.cov, update, settled), record
 
-    initial, observed = problem.initial(), problem.steps.y.shape[1]
-    root = hold(gaussian_root(initial))
-    shapes = jax.eval_shape(
-        compute,
-        root,
-        Matrices(root, root, jnp.zeros((observed, len(root)), root.dtype), jnp.eye(observed, dtype=root.dtype)),
-    )
-    blank = jax.tree.map(jnp.zeros_like, shapes)
+    initial, missing = problem.initial(), jnp.isnan(problem.steps.y)
+    root, view = hold(gaussian_root(initial)), observation(*problem.example)
+    example = Matrices(root, root, view.jacobian, view.root, missing[0], jnp.array(True))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, root, example))
     update = blank._replace(by_state=blank.by_state.at[: len(root)].set(root))
     start = _Carry(gaussian_mean(initial), symmetric(gaussian_cov(initial)), update, jnp.array(False))
-    missing = jnp.isnan(problem.steps.y)
     as_before = (problem.steps.k > 1) & jnp.all(missing == jnp.roll(missing, 1, axis=0), axis=1)
     return jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before))[1]
 

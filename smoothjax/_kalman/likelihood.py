@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.derivatives import with_derivative_of
-from .._core.distributions import gaussian_cov
+from .._core.distributions import gaussian_cov, gaussian_mean
 from .._core.linalg import diagonal, epsilon, matmul
 from .._core.method import Likelihood
 from .._core.problem import Problem, Step, is_unresolved
@@ -45,7 +45,8 @@ def _is_too_coarse(record: Pass, step: Step, noise_variance: Vector) -> Flag:
 def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: Step) -> Code:
     moving = problem.transition(parent, move)
     valid = jnp.where(step.k == 0, problem.initial()._is_valid(), moving._is_valid())
-    valid &= problem.observation(record.move.mean, step)._is_valid() | jnp.isnan(step.y).all()
+    predicted = jnp.where(step.k == 0, parent, gaussian_mean(moving))
+    valid &= problem.observation(predicted, step)._is_valid() | jnp.isnan(step.y).all()
     valid &= jnp.isfinite(record.mean).all() & jnp.isfinite(record.update.scales).all()
 
     # A component without noise that the past and the other components determine must agree with them.
@@ -65,7 +66,7 @@ def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: St
 def likelihood(problem: Problem, forward: Pass) -> Likelihood:
     value = jax.vmap(_log_increment)(forward).sum()
     problem, forward = detach((problem, forward))
-    parents = jnp.concatenate([forward.move.mean[:1], forward.mean[:-1]])
+    parents = jnp.concatenate([gaussian_mean(problem.initial())[None], forward.mean[:-1]])
     return Likelihood(
         value, jax.vmap(functools.partial(_status, problem))(forward, parents, problem.steps, problem.moves)
     )

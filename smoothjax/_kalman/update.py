@@ -66,23 +66,28 @@ class Update(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """One step's linear model, with a last axis over series. Missing components' rows are zero."""
+    """One step's linear model, with a last axis over series."""
 
     transition: Float[Array, "p p B"]
     transition_root: Float[Array, "p p B"]
     design: Float[Array, "q p B"]
     observation_root: Float[Array, "q q B"]
+    seen: Bool[Array, "q B"]
+    moves: Bool[Array, " B"]  # False at step 0.
 
 
 def compute_update(root: Float[Array, "p p B"], model: Matrices, linking: bool, for_draws: bool) -> Update:
     (size, _, batch), observed = root.shape, len(model.design)
     predicted = jnp.concatenate([product(model.transition, root), model.transition_root], axis=1)
-    signal = product(model.design, predicted)
+    predicted = jnp.where(model.moves, predicted, jnp.pad(root, ((0, 0), (0, size), (0, 0))))
+    signal, noise = (
+        jnp.where(model.seen[:, None], rows, 0) for rows in (product(model.design, predicted), model.observation_root)
+    )
     others = jnp.concatenate([predicted, identity(size * linking, 2 * size, batch, root.dtype)])
     fit = regress(
-        jnp.concatenate([signal, model.observation_root], axis=1),
+        jnp.concatenate([signal, noise], axis=1),
         jnp.pad(others, ((0, 0), (0, observed), (0, 0))),
-        exact=diagonals(model.observation_root) == 0,
+        exact=diagonals(noise) == 0,
     )
     residual, loadings = orthogonalise(fit.residual, size, 2 * size + observed)
     if linking:
