@@ -53,8 +53,10 @@ def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) ->
 
 
 @_compiled
-def log_likelihood(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> Likelihood:
+def log_likelihood(model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array) -> Likelihood:
+    """Steps from `length` on are padding, which repeats the last index so that the model is asked nothing new."""
     problem = _prepare(model, y, inputs, method, "log_likelihood")
+    problem = eqx.tree_at(lambda p: p.steps.k, problem, jnp.minimum(problem.steps.k, length - 1))
     return _settle(problem, method._log_likelihood(problem, key))
 
 

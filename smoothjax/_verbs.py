@@ -1,60 +1,26 @@
 """The verbs: check the call, run the method, report."""
 
 import warnings
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from . import _calls
-from ._core.checks import check_gaps, check_key, check_model
+from ._arguments import check_batch, check_call, padded
+from ._core.checks import check_key, check_model
 from ._core.method import Method
 from ._core.model import Model
 from ._core.report import describe_status
 from ._core.results import FilterResult, ForecastResult, Result, SampleResult, SmoothResult
-from ._core.series import Batch, as_count, as_inputs, as_observations, check_aligned, pair_up, same_columns
+from ._core.series import as_count, as_inputs, same_columns
 from ._core.status import StatusWarning
-from ._core.trees import is_traced
+from ._core.trees import is_traced, join
 from ._core.types import Codes, Key, Scalar
-from ._particle.method import Particle
 
 AnyResult = TypeVar("AnyResult", bound=Result)
-
-
-class Call(NamedTuple):
-    """The checked arguments that all verbs share."""
-
-    model: Model
-    y: Float[Array, "T *q"]
-    inputs: Any
-    method: Method
-    key: Key
-
-
-def check_call(model: Model, y: Any, inputs: Any, method: Method | None, key: Key | None) -> Call:
-    check_model(model)
-    if method is None:
-        method = model.default_method() or Particle()
-    if not isinstance(method, Method):
-        raise ValueError(f"method is {method!r}; it needs to be an instance such as Particle(), Kalman() or Laplace().")
-    check_aligned(y, inputs)
-    y = as_observations(y)
-    inputs = as_inputs(inputs, len(y))
-    model.check_series(len(y), inputs)
-    check_gaps(model, y, inputs)
-    if method.is_random or key is not None:
-        check_key(key, type(method).__name__)
-    return Call(model, y, inputs, method, np.zeros(2, np.uint32) if key is None else key)  # pyright: ignore
-
-
-def check_batch(model: Model, y: Any, inputs: Any, method: Method | None, key: Key | None) -> list[Call]:
-    """A call for each series, with a key of its own."""
-    calls = [check_call(model, *series, method, key) for series in pair_up(y, inputs)]
-    if isinstance(y, Batch) and calls[0].method.is_random:
-        return [call._replace(key=jax.random.fold_in(call.key, i)) for i, call in enumerate(calls)]
-    return calls
 
 
 def _warn(verb: str, statuses: list[Codes], stacklevel: int) -> None:
@@ -99,7 +65,10 @@ def log_likelihood(
 
     The arguments are those of `smooth`, but `y` and `inputs` may each be a `Batch`, whose likelihoods are summed.
     """
-    each = [_calls.log_likelihood(*call) for call in check_batch(model, y, inputs, method, key)]
+    calls = check_batch(model, y, inputs, method, key)
+    each = [
+        _calls.log_likelihood(*long, np.asarray(len(call.y))) for call, long in zip(calls, padded(calls), strict=True)
+    ]
     _warn("log_likelihood", [likelihood.status for likelihood in each], stacklevel=2)
     return sum((likelihood.value for likelihood in each[1:]), each[0].value)
 
@@ -144,6 +113,7 @@ def forecast(
     rows = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (past, future)]
     if rows[0] != rows[1]:
         raise ValueError(f"future_inputs has rows of shape {rows[1]}; it needs those of inputs, {rows[0]}.")
+    model.check_series(len(call.y) + steps, join(past, future))
     return _reported("forecast", _calls.forecast(*call, steps, future))
 
 

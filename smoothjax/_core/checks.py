@@ -50,7 +50,6 @@ def working_dtype(*trees: Any) -> Any:
 
 def bind(model: Model, y: Array | None, inputs: Any, length: int) -> Problem:
     """Learn the shapes from the model, and check them against each other and against `y`, if there is one."""
-    model.check_series(length, inputs)
     dtype = working_dtype(model, y, inputs)
     k, inputs = jnp.arange(length), jax.tree.map(jnp.asarray, inputs)
     state_shape = _value_shape("initial", model.initial, is_state=True)

@@ -14,7 +14,8 @@ _COSTLY = "smoothjax_costly"
 @jax.custom_jvp
 def with_derivative_of(value: Float[Array, "*shape"], twin: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`value`, differentiated to any order as `twin` is. The compiler drops `twin` where no derivative is taken."""
-    return value
+    # The idle `where` batches the value whenever `vmap` batches the twin, as a derivative rule requires.
+    return jnp.where(False, twin, value)
 
 
 @with_derivative_of.defjvp

@@ -56,6 +56,7 @@ class Method(eqx.Module):
     """A way to do inference. Its fields are options, all static; a method that is not random ignores `key`."""
 
     is_random: ClassVar[bool] = False
+    _ignores_trailing_gaps: ClassVar[bool] = True  # Whether missing steps at the end leave the likelihood alone.
     _forecasts_by_drawing: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -77,6 +78,10 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
         """`whole` is `past` followed by the future steps, whose observations are missing."""
+
+    @property
+    def _particles_a_step(self) -> int:
+        return 1
 
     def _for_gradient_steps(self) -> "Method":
         """A cheaper version for an optimiser that averages over many calls."""

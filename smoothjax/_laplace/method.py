@@ -1,7 +1,7 @@
 """The `Laplace` method."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,6 +62,8 @@ class Laplace(Method):
 
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
     max_iterations: int = eqx.field(static=True, default=300, kw_only=True)
+
+    _ignores_trailing_gaps: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         object.__setattr__(self, "tolerance", as_tolerance(self.tolerance))

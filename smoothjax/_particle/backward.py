@@ -1,14 +1,14 @@
 """One repeat's chain of conditional modes, from the last step to the first."""
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.ascent import implicit
-from .._core.derivatives import keep, recomputed
+from .._core.derivatives import recomputed
 from .._core.linalg import symmetric
 from .._core.noise import Stream
 from .._core.problem import Problem, Step
@@ -19,8 +19,8 @@ from .iterations import find_mode
 from .mixture import GaussianMixture, predictive_mixture
 from .objective import Following, Objective
 from .resampling import evenly_spaced, gather, pick
-from .starts import best_start
-from .widening import is_thin, widened
+from .starts import best_start, screening_part
+from .widening import widened
 
 
 class Search(NamedTuple):
@@ -62,11 +62,12 @@ def find_modes(
         exists = (step.k < problem.length - 1) & smoothing
         mixture = predictive_mixture(problem, parents, move, mean)
         objective = Objective(problem, step, Following(exists, following, next_move), mixture)
-        start, ess = best_start(detach(objective), jnp.concatenate([mean[None], starts]), parents.survivors)
+        part = screening_part(detach(mixture), parents.survivors)
+        start, ess = best_start(detach(objective), part, jnp.concatenate([mean[None], starts]))
         widen = jnp.array(False)
-        if search.widen and isinstance(mixture, GaussianMixture):
-            widen = keep(is_thin(ess, len(parents.survivors)) & (step.k > 0))
-            objective = eqx.tree_at(lambda o: o.mixture, objective, widened(mixture, widen))
+        if search.widen and isinstance(mixture, GaussianMixture) and isinstance(part, GaussianMixture):
+            mixture, widen = widened(mixture, part, ess, allowed=step.k > 0)
+            objective = dataclasses.replace(objective, mixture=mixture)
         ascent = find_mode(detach(objective), start, search.iteration, search.tolerance, search.max_iterations)
         mode, local = implicit(objective.at, ascent.mode, ascent.extra)
         # The backward weights here are alpha[k-1] f(xhat[k] | x): just what the earlier step's starts are drawn by.

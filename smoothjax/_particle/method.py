@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from .._core.chain import Chain, is_lost_in_rounding
 from .._core.checks import check_memory
-from .._core.linalg import matmul
+from .._core.linalg import diagonal, matmul
 from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
 from .._core.noise import Stream
 from .._core.prediction import NUM_DRAWS, predict_by_drawing
@@ -96,6 +96,10 @@ class Particle(Method):
                 f"num_particles is {self.num_particles:,}; the most is {MAX_PARTICLES:,}. Raise num_repeats."
             )
 
+    @property
+    def _particles_a_step(self) -> int:
+        return self.num_particles * self.num_repeats
+
     def _for_gradient_steps(self) -> "Particle":
         devices = 1 if self.mesh is None else self.mesh.size
         return dataclasses.replace(self, num_repeats=min(self.num_repeats, 2 * devices))
@@ -137,7 +141,12 @@ class Particle(Method):
         pooled, cross = pooling.pool_modes(problem, report, modes, living), pooling.average(cross, living)
         gain = -jax.vmap(matmul)(pooled.inverse_information, jnp.pad(cross, ((0, 1), (0, 0), (0, 0))))
         cov, lag_one_cov = Chain(gain, pooled.inverse_information).covariances()
-        status = root_cause(pooled.status, flag(is_lost_in_rounding(pooled.information, cov), Status.LOW_PRECISION))
+        moves = jnp.var(jnp.diff(paths, axis=2, prepend=jnp.nan), axis=(0, 1))
+        status = root_cause(
+            pooled.status,
+            flag(is_lost_in_rounding(pooled.information, cov), Status.LOW_PRECISION),
+            flag(pooling.is_contradicted(paths, cov, moves), Status.THIN_BACKWARD_SAMPLE),
+        )
         diagnostics = pooling.diagnose(problem, report, modes, paths, living, pooled, cov, cross)
         return Smoothed(pooled.state, cov, lag_one_cov, pooling.pool_likelihood(problem, report), status, diagnostics)
 
@@ -151,7 +160,11 @@ class Particle(Method):
         pooled = pooling.pool_modes(problem, report, modes, living)
         cov, mean = pooled.inverse_information, pooling.average_state(problem, report.mean, living)
         diagnostics = pooling.diagnose(problem, report, modes, draws, living, pooled, cov, None)
-        return Filtered(pooled.state, cov, mean, pooling.pool_likelihood(problem, report), pooled.status, diagnostics)
+        moves = 1 / diagonal(pooling.average(modes.complete_information, living))
+        status = root_cause(
+            pooled.status, flag(pooling.is_contradicted(draws, cov, moves), Status.THIN_BACKWARD_SAMPLE)
+        )
+        return Filtered(pooled.state, cov, mean, pooling.pool_likelihood(problem, report), status, diagnostics)
 
     def _sample(self, problem: Problem, key: Key, num_paths: int) -> Sampled:
         def finish(problem: Problem, history: History, report: Report, streams: Stream) -> Any:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.derivatives import with_derivative_of
 from .._core.distributions import Distribution
-from .._core.linalg import factorise, wrap
+from .._core.linalg import diagonal, factorise, wrap
 from .._core.method import Likelihood
 from .._core.problem import Problem, Step, inspect
 from .._core.status import Status, flag, from_first, root_cause, then
@@ -18,10 +18,11 @@ from .backward import Modes
 from .diagnostics import ParticleDiagnostics
 from .forward import Report, unwrapped
 from .paths import Paths
+from .widening import is_bell_shaped
 
 Alive = Bool[Array, "N #T"]
 # The thresholds are counts, not shares of M: the error of a weighted average depends on the count alone.
-_LEAST_POOLED_ESS, _LEAST_FILTER_ESS, _LEAST_BACKWARD_ESS = 5.0, 2.0, 4.0
+_LEAST_POOLED_ESS, _LEAST_FILTER_ESS, _LEAST_BACKWARD_ESS = 5.0, 2.0, 3.0
 
 
 def alive(report: Report) -> Alive:
@@ -115,6 +116,19 @@ def pool_modes(problem: Problem, report: Report, modes: Modes, living: Alive) ->
 
 def density_status(problem: Problem, report: Report) -> Codes:
     return flag(inspect_model(problem, report)[0] == Status.NO_DENSITY, Status.NO_DENSITY)
+
+
+def is_contradicted(draws: Paths, cov: Matrices, step_variance: Vectors) -> Bool[Array, " T"]:
+    """Whether bell-shaped posterior draws are far wider than `cov` says, in a state that moves little in a step.
+
+    Then the search has locked on to one bump of the mixture, however many near-identical particles make it up.
+    """
+    draws = jnp.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1)
+    variance = jnp.var(draws, axis=-1)
+    suspect = is_bell_shaped(draws) & (variance > 20 * step_variance)
+    wide, very_wide = (jnp.any(suspect & (variance > ratio * diagonal(cov)), axis=-1) for ratio in (2.5, 5))
+    # The draws are noisy too, so a mild excess counts only where it is widespread.
+    return very_wide | (wide & (wide.mean() > 0.25))
 
 
 def diagnose(

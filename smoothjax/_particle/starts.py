@@ -1,5 +1,7 @@
 """Choosing where an iteration starts, so that it climbs the highest mode."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -9,12 +11,17 @@ from .._core.types import Scalar, Vector
 from .mixture import Mixture, exponentiate
 from .objective import Objective
 
+AnyMixture = TypeVar("AnyMixture", bound=Mixture)
 _SCREENING_SIZE = 128
 
 
-def best_start(
-    objective: Objective, candidates: Float[Array, "n p"], ancestors: Int[Array, " M"]
-) -> tuple[Vector, Scalar]:
+def screening_part(mixture: AnyMixture, survivors: Int[Array, " M"]) -> AnyMixture:
+    """A small, evenly weighted resample of the mixture."""
+    stride = max(1, len(survivors) // _SCREENING_SIZE)
+    return mixture.thinned(survivors[stride // 2 :: stride])  # pyright: ignore[reportReturnType]
+
+
+def best_start(objective: Objective, part: Mixture, candidates: Float[Array, "n p"]) -> tuple[Vector, Scalar]:
     """The candidate with the highest g, and the backward effective sample size there.
 
     To try every candidate on every particle would cost more than the iteration. So a resampled part of the mixture
@@ -29,8 +36,6 @@ def best_start(
 
     if len(candidates) == 1:
         return candidates[0], judge(objective.mixture, candidates[0], direct[0])[1]
-    stride = len(ancestors) // _SCREENING_SIZE
-    part = objective.mixture.thinned(ancestors[stride // 2 :: stride]) if stride > 1 else objective.mixture
     rough, _ = jax.vmap(lambda *each: judge(part, *each))(candidates, direct)
     leader = jnp.argmax(rough)
     offsets = (candidates - candidates[leader]) ** 2

@@ -6,7 +6,9 @@ to a floor, and the means are shrunk along that direction so that the mixture ke
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
+from .._core.derivatives import keep
 from .._core.linalg import factorise
 from .._core.trees import select
 from .._core.types import Flag, Matrix, Scalar
@@ -17,24 +19,47 @@ from .resampling import as_weights
 _LARGEST_FLOOR = 0.9
 
 
-def is_thin(backward_ess: Scalar, count: int) -> Flag:
-    """Widening every step would blur a multimodal mixture, so only these are."""
-    return backward_ess < 0.05 * min(count, 2000)
+def is_bell_shaped(draws: Float[Array, "*rows n"]) -> Bool[Array, "*rows"]:
+    """Kurtosis less squared skewness is 3 for a Gaussian, 1.8 for a uniform, and near 1 for two distant modes."""
+    deviations = draws - draws.mean(axis=-1, keepdims=True)
+    z = deviations * jax.lax.rsqrt(jnp.mean(deviations * deviations, axis=-1, keepdims=True))
+    skewness, kurtosis = jnp.mean(z**3, axis=-1), jnp.mean(z**4, axis=-1)
+    return (kurtosis - skewness**2 > 1.8) & (jnp.abs(skewness) < 2)
 
 
-def widened(mixture: GaussianMixture, where: Flag) -> GaussianMixture:
-    """Under `vmap` a branch would run both ways, so the repeats of a batch branch together."""
+def widened(
+    mixture: GaussianMixture, part: GaussianMixture, backward_ess: Scalar, allowed: Flag
+) -> tuple[GaussianMixture, Flag]:
+    """The mixture, widened if it needs to be, and whether it was. `part` is a resampled part of it.
+
+    Widening blurs a multimodal mixture, so that is done only where few components carry the backward weight. A
+    bell-shaped one loses nothing, and is also widened where its curvature is mostly noise: that is the difference
+    of two terms as large as one component's, each with a relative error of 1 / sqrt(ESS).
+    """
+    means = jax.lax.stop_gradient(jnp.stack(part.means))
+    bell = is_bell_shaped(means).all()
+    thin = backward_ess < 0.05 * min(len(mixture.log_weights), 2000)
+    noisy = bell & (1 + jnp.var(means, axis=1).max() > 0.7 * jnp.sqrt(backward_ess))
+    where, bell = keep(allowed & (thin | noisy)), keep(bell)
+    # Under `vmap` a branch would run both ways, so the repeats of a batch branch together.
     anywhere = jax.lax.pmax(where.astype(jnp.int32), REPEAT_AXIS) > 0
-    means, whitener = jax.lax.cond(anywhere, lambda: _widen(mixture, where), lambda: (mixture.means, mixture.whitener))
-    return GaussianMixture(mixture.log_weights, means, mixture.origin, whitener)
+    means, whitener = jax.lax.cond(
+        anywhere, lambda: _widen(mixture, where, bell), lambda: (mixture.means, mixture.whitener)
+    )
+    return GaussianMixture(mixture.log_weights, means, mixture.origin, whitener), where
 
 
-def _widen(mixture: GaussianMixture, where: Flag) -> tuple[Rows, Matrix]:
+def _widen(mixture: GaussianMixture, where: Flag, bell: Flag) -> tuple[Rows, Matrix]:
     size, count = len(mixture.means), len(mixture.log_weights)
     weights = as_weights(mixture.log_weights)
     total = weights.sum()
     ess = jax.lax.stop_gradient(total**2 / jnp.sum(weights**2))
-    floor = jnp.minimum(_LARGEST_FLOOR, 0.5 * (min(count / 4, 500) / ess) ** (2 / size))
+    # The second floor shrinks at the rate that suits a kernel estimate of a second derivative.
+    floor = jnp.maximum(
+        0.5 * (min(count / 4, 500) / ess) ** (2 / size),
+        bell * 2.5 * ess ** (-2 / (size + 8)),
+    )
+    floor = jnp.minimum(_LARGEST_FLOOR, floor)
 
     identity = jnp.eye(size, dtype=weights.dtype)
     centre, between = moments(weights, total, mixture.means)

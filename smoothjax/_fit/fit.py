@@ -1,0 +1,150 @@
+"""The `fit` verb."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import optax
+from tqdm import tqdm
+
+from .. import _calls
+from .._arguments import Call, check_batch, padded
+from .._core.method import Method
+from .._core.model import Model
+from .._core.report import describe_status
+from .._core.series import as_count
+from .._core.status import Status, StatusWarning, is_fatal
+from .._core.trees import is_traced
+from .._core.types import Key
+from . import custom, deterministic, differences, stochastic
+from .curvature import Outcome
+from .objective import Evaluation, Loss, Objective, Stopped
+from .result import FitResult, summarise
+from .space import make_space
+
+
+def fit(
+    model: Model,
+    y: Any,
+    *,
+    method: Method | None = None,
+    inputs: Any = None,
+    key: Key | None = None,
+    free: str | Iterable[str] | None = None,
+    loss: Loss | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool | None = None,
+    max_steps: int = 3000,
+) -> FitResult:
+    """Fit the model's parameters by maximum likelihood, or to any loss of the smoother's result.
+
+    Args:
+        model: The model, holding the starting values.
+        y: One series, or a `Batch` of series that share the model.
+        method: As for `smooth`.
+        inputs: As for `smooth`; a `Batch` if `y` is one.
+        key: A JAX random key, which `Particle` needs.
+        free: The names of the fields to fit, such as `("phi", "net.layers[0]")`. By default, all but constants.
+        loss: A function from the result of `smooth` to a scalar. By default, minus the log-likelihood.
+        optimizer: An optax optimiser, run on one vector of unconstrained parameters. By default L-BFGS, or Adam
+            with averaging under `Particle`; neither has a learning rate to choose.
+        progress: Whether to show a progress bar. By default a long fit does, on a terminal or in a notebook.
+        max_steps: The most steps that the search may take.
+    """
+    calls = check_batch(model, y, inputs, method, key)
+    if is_traced(calls):
+        raise ValueError("fit got traced values; it cannot run under jit, vmap or grad. Use log_likelihood there.")
+    if loss is not None and not callable(loss):
+        raise ValueError(f"loss is {loss!r}; it needs to be a function of the result of smooth.")
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer is {optimizer!r}; it needs to be an optax optimiser, such as optax.adam(0.05).")
+    if all(np.isnan(call.y).all() for call in calls):
+        raise ValueError("Every value of y is missing; fit needs at least one observation.")
+    space, start = make_space(model, free)
+    with _progress_bar(progress) as bar:
+        objective = Objective(space, calls, loss, as_count("max_steps", max_steps), bar)
+        first = objective(start)
+        if not first.is_finite:
+            raise ValueError(f"fit cannot start: {_explain(objective, calls, first)}")
+        objective.record(first)
+        try:
+            outcome = _search(objective, first, optimizer)
+            result = summarise(objective, *_verify(objective, calls, outcome))
+        except (Stopped, KeyboardInterrupt) as stop:
+            best = objective.best or first
+            outcome = Outcome(best.z, False, str(stop) if isinstance(stop, Stopped) else "it was interrupted")
+            result = summarise(objective, outcome, -best.value if loss is None else np.nan)
+    if not result.ok:
+        warnings.warn(f"fit is not ok: {result.reason}", StatusWarning, 2)
+    return result
+
+
+def _search(objective: Objective, first: Evaluation, optimizer: optax.GradientTransformation | None) -> Outcome:
+    if optimizer is not None:
+        z = custom.minimise(objective, first, optimizer)
+        return (
+            differences.conclude(objective, z, False)
+            if objective.method.is_random
+            else deterministic.conclude(objective, z)
+        )
+    if objective.method.is_random:
+        return differences.conclude(objective, stochastic.minimise(objective, first), polish=True)
+    return deterministic.minimise(objective, first)
+
+
+def _verify(objective: Objective, calls: list[Call], outcome: Outcome) -> tuple[Outcome, float]:
+    """The log-likelihood under the method as it was given, with all its repeats; a bad status spoils the fit."""
+    if objective.is_likelihood and not objective.method.is_random:
+        _, value, _, statuses = objective(outcome.z)
+        log_likelihood = -value
+    else:
+        model = objective.model_at(outcome.z)
+        calls = [call._replace(model=model) for call in calls]
+        if objective.is_likelihood:
+            pairs = zip(calls, padded(calls), strict=True)
+            each = [_calls.log_likelihood(*long, np.asarray(len(call.y))) for call, long in pairs]
+        else:
+            each = [(result.log_likelihood, result.status) for result in (_calls.smooth(*call) for call in calls)]
+        log_likelihood, statuses = sum(float(value) for value, _ in each), [status for _, status in each]
+    for index, status in enumerate(statuses):
+        if lines := describe_status(status):
+            where = f" for series {index}" if len(statuses) > 1 else ""
+            reason = f"{outcome.reason}, but at the fitted values{where}: {lines[0]}"
+            return outcome._replace(converged=False, reason=reason), log_likelihood
+    return outcome, log_likelihood
+
+
+def _explain(objective: Objective, calls: list[Call], first: Evaluation) -> str:
+    """Which term makes the loss or its gradient not finite."""
+    for index, (call, status) in enumerate(zip(calls, first.statuses, strict=True)):
+        fatal = np.asarray(is_fatal(status))  # pyright: ignore[reportArgumentType]
+        if not np.isfinite(first.value) and status.any():
+            step = int(np.argmax(fatal if fatal.any() else status != 0))
+            code, where = Status(int(status[step])), f" of series {index}" if len(calls) > 1 else ""
+            return f"{_term(call, step, code)} at step {step}{where} is not finite ({code.name}). {code.message}"
+    if not np.isfinite(first.value):
+        return f"loss returned {first.value}, though the smoother's result is finite; check the loss function."
+    slots = objective.space.slots
+    names = [slot.name for slot in slots if not np.isfinite(first.gradient[slot.start : slot.stop]).all()]
+    return f"the gradient with respect to {', '.join(names)} is not finite; look for sqrt, log or a norm at zero."
+
+
+def _term(call: Call, step: int, code: Status) -> str:
+    if code == Status.IMPOSSIBLE_OBSERVATION:
+        return "the observation term"
+    if code != Status.INVALID_MODEL:
+        return "the log-likelihood"
+    states, _ = _calls.simulate(call.model, len(call.y), call.inputs, call.key)
+    if np.isfinite(states[: step + 1]).all():
+        return "the observation term"
+    return "the transition term" if step else "the initial term"
+
+
+def _progress_bar(progress: bool | None) -> tqdm:
+    if progress not in (None, True, False):
+        raise ValueError(f"progress is {progress!r}; it needs to be True, False or None.")
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    return tqdm(desc="fit", unit=" gradients", disable=not shown, delay=0 if progress else 2, leave=False)

@@ -1,0 +1,101 @@
+"""What `fit` returns."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._core.model import Model
+from .._core.report import Printable, require
+from .curvature import Outcome
+from .objective import Objective
+
+_MOST_ROWS = 40
+
+
+class Row(NamedTuple):
+    parameter: str
+    estimate: float
+    stderr: float
+    note: str
+
+
+class FitResult(Printable):
+    """A fitted model. Printed, it is a table.
+
+    Attributes:
+        model: The model with the fitted values; the best so far if the fit is not ok.
+        stderr: The parameters' standard errors, shaped like the model, from the observed information. NaN where a
+            field is fixed, at a boundary or not identified, or the fit did not converge. `None` for a custom loss.
+        log_likelihood: That of `model`.
+        aic: Twice the number of free parameters, less twice the log-likelihood.
+        history: The loss at the start and after each step.
+        ok: Whether the search converged, and every step's status is fine at `model`.
+        reason: Why it stopped.
+    """
+
+    model: Model
+    stderr: Any
+    log_likelihood: float
+    aic: float
+    history: Float[np.ndarray, " steps"]
+    ok: bool
+    reason: str
+    _rows: tuple[Row, ...]
+
+    @property
+    def at_boundary(self) -> tuple[str, ...]:
+        """The parameters whose best value is at the edge of their range."""
+        return tuple(row.parameter for row in self._rows if row.note == "at boundary")
+
+    @property
+    def not_identified(self) -> tuple[str, ...]:
+        """The parameters that can change, alone or together, without changing the loss."""
+        return tuple(row.parameter for row in self._rows if row.note == "not identified")
+
+    def to_frame(self) -> Any:
+        """A DataFrame with each free parameter's `estimate`, `stderr` and `note`."""
+        return require("pandas", "pandas").DataFrame(list(self._rows)).set_index("parameter")
+
+    def _summary(self) -> list[str]:
+        width = max(len("parameter"), *(len(row.parameter) for row in self._rows[:_MOST_ROWS]))
+        lines = [
+            f"Fit of {type(self.model).__name__}: {'ok' if self.ok else 'NOT OK'}, "
+            f"{len(self.history) - 1} steps, {self.reason}",
+            f"  log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
+            f"  {'parameter':<{width}}  {'estimate':>12}  {'stderr':>10}",
+        ]
+        for name, estimate, stderr, note in self._rows[:_MOST_ROWS]:
+            shown = "-" if np.isnan(stderr) else f"{stderr:.4g}"
+            lines.append(f"  {name:<{width}}  {estimate:>12.6g}  {shown:>10}  {note}".rstrip())
+        more = len(self._rows) - _MOST_ROWS
+        return lines + [f"  and {more} more; see to_frame()"] * (more > 0)
+
+
+def summarise(objective: Objective, outcome: Outcome, log_likelihood: float) -> FitResult:
+    space, z = objective.space, jnp.asarray(outcome.z, objective.dtype)
+    estimates = np.asarray(space.values(z), float)
+    errors, notes = np.full(len(estimates), np.nan), np.full(len(estimates), "", object)
+    if outcome.uncertainty is not None:
+        cov, at_boundary, not_identified = outcome.uncertainty
+        jacobian = np.asarray(jax.jacfwd(space.values)(z), float)
+        # Taken at a generic point, since a derivative can vanish at the estimate.
+        depends = np.asarray(jax.jacfwd(space.values)(jnp.ones_like(z))) != 0
+        notes[depends @ not_identified] = "not identified"
+        notes[depends @ at_boundary] = "at boundary"
+        if objective.is_likelihood:
+            errors = np.where(notes == "", np.sqrt(np.einsum("ij,jk,ik->i", jacobian, cov, jacobian)), np.nan)
+    blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else x, objective.model)
+    return FitResult(
+        model=objective.model_at(outcome.z),
+        stderr=space.place(blank, space.split(errors)) if objective.is_likelihood else None,
+        log_likelihood=log_likelihood,
+        aic=2 * len(z) - 2 * log_likelihood,
+        history=np.array(objective.history),
+        ok=outcome.converged,
+        reason=outcome.reason,
+        _rows=tuple(map(Row, space.labels, estimates.tolist(), errors.tolist(), notes)),
+    )
