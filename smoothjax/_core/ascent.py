@@ -1,34 +1,18 @@
-"""The safeguarded ascent that finds every mode, and the derivative of a mode."""
+"""The safeguarded ascent that finds every mode."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .derivatives import keep
 from .linalg import diagonal, epsilon, factorise, factorise_positive, matmul
 from .status import Status
 from .trees import select
 from .types import Code, Flag, Matrix, Scalar, Vector
 
 Point = Float[Array, "*shape"]
-
-
-class Local(Protocol):
-    """What an objective says of one point."""
-
-    @property
-    def score(self) -> Point: ...
-
-    def solve(self, b: Point) -> Point:
-        """The inverse of minus the Hessian, times `b`."""
-        ...
-
-
-AnyLocal = TypeVar("AnyLocal", bound=Local)
 
 
 class Proposal(NamedTuple):
@@ -110,35 +94,6 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
 
 def _dot(a: Point, b: Point) -> Scalar:
     return matmul(a.reshape(1, -1), b.ravel())[0]
-
-
-def implicit(evaluate: Callable[[Point], AnyLocal], mode: Point, local: AnyLocal) -> tuple[Point, AnyLocal]:
-    """`mode` and `local`, which is `evaluate(mode)`, differentiated as the root of the score, not through the search.
-
-    `evaluate` runs only when a derivative is taken.
-    """
-    mode, local = jax.tree.map(keep, jax.lax.stop_gradient((mode, local)))
-    return _at_root(eqx.filter_closure_convert(evaluate, mode), mode, local)
-
-
-@eqx.filter_custom_jvp
-def _at_root(evaluate: Callable, mode: Point, local: Any) -> tuple[Point, Any]:
-    return mode, local
-
-
-@_at_root.def_jvp
-def _root_rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    # The Hessian comes from this function's own output, and so has a derivative in turn. One saved from the search
-    # would give the right gradient and a wrong second derivative.
-    evaluate, change = primals[0], tangents[0]
-    mode, local = _at_root(*primals)
-    if not jax.tree.leaves(change):
-        return (mode, local), jax.tree.map(jnp.zeros_like, (mode, local))
-    _, d_score = eqx.filter_jvp(lambda f: f(mode).score, (evaluate,), (change,))
-    d_mode = local.solve(jnp.zeros_like(mode) if d_score is None else d_score)
-    _, d_local = eqx.filter_jvp(lambda f, x: f(x), (evaluate, mode), (change, d_mode))
-    d_local = jax.tree.map(lambda x, d: jnp.zeros_like(x) if d is None else d, local, d_local)
-    return (mode, local), (d_mode, d_local)
 
 
 def propose_dense(x: Vector, value: Scalar, score: Vector, information: Matrix, safe: Matrix) -> Proposal:

@@ -44,7 +44,9 @@ def check_key(key: Any, user: str) -> None:
 
 def working_dtype(*trees: Any) -> Any:
     """The widest floating-point type among the arrays, or JAX's default if there is none; at least float32."""
-    floats = [leaf.dtype for leaf in jax.tree.leaves(trees) if eqx.is_inexact_array(leaf)]
+    floats = [
+        jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in jax.tree.leaves(trees) if eqx.is_inexact_array(leaf)
+    ]
     return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
 
 

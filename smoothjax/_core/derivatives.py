@@ -6,21 +6,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
+
+from .trees import Tree
 
 _COSTLY = "smoothjax_costly"
 
 
-@jax.custom_jvp
-def with_derivative_of(value: Float[Array, "*shape"], twin: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+# A primitive, not a `custom_jvp`: JAX 0.10 drops those rules from a scan that it has differentiated once, which makes
+# second derivatives silently wrong. For the same reason, a function here that has a rule of its own also has the
+# right first derivative without it.
+_twinned = Primitive("with_derivative_of")
+_twinned.def_impl(lambda value, twin: value)
+_twinned.def_abstract_eval(lambda value, twin: value)
+mlir.register_lowering(_twinned, lambda context, value, twin: [value])
+ad.primitive_jvps[_twinned] = lambda primals, tangents: (_twinned.bind(*primals), tangents[1])
+batching.defbroadcasting(_twinned)
+
+
+def with_derivative_of(value: Tree, twin: Tree) -> Tree:
     """`value`, differentiated to any order as `twin` is. The compiler drops `twin` where no derivative is taken."""
-    # The idle `where` batches the value whenever `vmap` batches the twin, as a derivative rule requires.
-    return jnp.where(False, twin, value)
 
+    def one(value: Array, twin: Array) -> Array:
+        # The idle `where` batches and shards the two alike.
+        return _twinned.bind(
+            jnp.where(False, twin, value).astype(value.dtype), jnp.where(True, twin, value).astype(value.dtype)
+        )
 
-@with_derivative_of.defjvp
-def _twin_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_derivative_of(*primals), tangents[1]
+    return jax.tree.map(one, value, twin)
 
 
 def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

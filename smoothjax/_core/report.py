@@ -1,28 +1,16 @@
 """Turning results into text and tables."""
 
 import html
-import importlib
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .._extras import require
 from .status import Status
 from .trees import is_traced
-
-
-def require(package: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {package.partition('.')[0]}. Install it with: pip install {package.partition('.')[0]} "
-            f'(or, in a clone of smoothjax: pip install ".[{extra}]")'
-        ) from error
 
 
 class Printable(eqx.Module):

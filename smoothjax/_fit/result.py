@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.model import Model
-from .._core.report import Printable, require
+from .._core.report import Printable
+from .._extras import require
 from .curvature import Outcome
 from .objective import Objective
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.chain import Chain
+from .._core.derivatives import with_derivative_of
 from .._core.linalg import diagonal, epsilon, gram, matmul, sandwich, symmetric
 from .._core.noise import Stream
 from .._core.trees import detach, join, select, take
@@ -64,8 +65,10 @@ def _unstandardise(root: Matrix, cov: Matrix) -> Matrix:
 
 @smoothed_moments.defjvp
 def _smoothed_rule(primals: tuple[Pass], tangents: tuple[Pass]) -> tuple[Moments, Moments]:
-    moments = smoothed_moments(*primals)
-    return moments, jax.jvp(lambda forward: _from_covariances(forward, detach(moments.cov)), primals, tangents)[1]
+    moments = smoothed_moments(*detach(primals))
+    return jax.jvp(
+        lambda forward: with_derivative_of(moments, _from_covariances(forward, moments.cov)), primals, tangents
+    )
 
 
 def _from_covariances(forward: Pass, cov: Matrices) -> Moments:

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.derivatives import derivative_only, with_derivative_of
 from .._core.linalg import gram, matmul
+from .._core.trees import detach
 
 
 class Conditioned(NamedTuple):
@@ -32,14 +34,20 @@ def conditioned(
 
     A square root has no derivative where it is singular, but these four do, and theirs are polynomials in them.
     """
-    return values
+    changes = [derivative_only(x) for x in (prior, design, noise)]
+    return with_derivative_of(values, _change(values, detach(design), *changes))
 
 
 @conditioned.defjvp
 def _conditioned_rule(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
-    (_, prior, design, _), (_, d_prior, d_design, d_noise) = primals, tangents
-    gain, cov, precision, _ = values = conditioned(*primals)
-    rest = jnp.eye(len(prior), dtype=prior.dtype) - matmul(gain, design)
+    values = conditioned(*primals)
+    return values, _change(values, primals[2], *tangents[1:])
+
+
+@jax.jit
+def _change(values: Conditioned, design: Array, d_prior: Array, d_design: Array, d_noise: Array) -> Conditioned:
+    gain, cov, precision, _ = values
+    rest = jnp.eye(len(cov), dtype=cov.dtype) - matmul(gain, design)
     carried, tilt = matmul(rest, d_prior), matmul(cov, d_design.T)
     d_gain = matmul(matmul(carried, design.T) + tilt - matmul(gain, d_noise), precision)
     d_gain -= matmul(gain, matmul(d_design, gain))
@@ -49,4 +57,4 @@ def _conditioned_rule(primals: tuple, tangents: tuple) -> tuple[Conditioned, Con
     d_total = matmul(precision, matmul(matmul(design, d_prior), design.T) + d_noise)
     turn = matmul(d_design, gain)
     d_precision = -matmul(d_total, precision) - matmul(precision, turn) - matmul(precision, turn).T
-    return values, Conditioned(d_gain, d_cov, d_precision, jnp.trace(d_total) + 2 * jnp.trace(turn))
+    return Conditioned(d_gain, d_cov, d_precision, jnp.trace(d_total) + 2 * jnp.trace(turn))

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core.ascent import ascend, implicit
+from .._core.ascent import ascend
 from .._core.chain import is_lost_in_rounding
 from .._core.checks import check_memory
 from .._core.derivatives import void
+from .._core.implicit import implicit
 from .._core.linalg import diagonal, epsilon, matmul
 from .._core.linearise import is_linear_gaussian
 from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.ascent import implicit
 from .._core.derivatives import recomputed
+from .._core.implicit import implicit
 from .._core.linalg import symmetric
 from .._core.noise import Stream
 from .._core.problem import Problem, Step

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 import smoothjax as sj
 
-from ._data import as_table, step_variance
+from ._data import as_table, check_covariates, step_variance
 
 
 class PaperLinear(sj.Model):
@@ -22,6 +22,9 @@ class PaperLinear(sj.Model):
         """The paper's variances, scaled to the size of the data's changes."""
         paper, scale = cls(), step_variance(as_table(y, columns=1))[0]
         return cls(scale * paper.process_var, scale * paper.noise_var)
+
+    def check_series(self, length: int, inputs: Any) -> None:
+        check_covariates(None, inputs)
 
     def initial(self) -> sj.Normal:
         return sj.Normal(jnp.zeros(3), 0.3**0.5)
@@ -48,6 +51,9 @@ class PaperTanh(sj.Model):
     def from_data(cls, y: Any, inputs: Any = None) -> Self:
         """The noise from the size of the data's changes."""
         return cls(noise_var=step_variance(as_table(y, columns=1))[0] / 2)
+
+    def check_series(self, length: int, inputs: Any) -> None:
+        check_covariates(None, inputs)
 
     def initial(self) -> sj.Normal:
         return sj.Normal(0.0, 1.0)

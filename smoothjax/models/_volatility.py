@@ -21,7 +21,6 @@ class StochasticVolatility(sj.Model):
     @classmethod
     def from_data(cls, y: Any, inputs: Any = None) -> Self:
         """`mu` from the returns' mean square, with a persistence that is usual in daily data."""
-        check_covariates(None, inputs)
         return cls(mu=np.log(np.nanmean(as_table(y, columns=1) ** 2) or 1.0), phi=0.9, sigma=0.3)  # pyright: ignore
 
     def initial(self) -> sj.Normal:
@@ -32,6 +31,9 @@ class StochasticVolatility(sj.Model):
 
     def observation(self, x: Array, k: Array, u: Any) -> sj.Normal:
         return sj.Normal(0.0, jnp.exp((self.mu + x) / 2))
+
+    def check_series(self, length: int, inputs: Any) -> None:
+        check_covariates(None, inputs)
 
     def default_method(self) -> sj.Laplace:
         return sj.Laplace()

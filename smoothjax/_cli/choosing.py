@@ -1,0 +1,85 @@
+"""From `--model` to a model with starting values."""
+
+import contextlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import smoothjax as sj
+
+from .arguments import MODELS
+from .errors import InputError, listed, quoted
+
+_STRUCTURAL = {"local-level": {}, "local-trend": {"trend": True}, "smooth-trend": {"level": False, "trend": True}}
+_CLASSES = {
+    "linear-gaussian": "LinearGaussian",
+    "constant-velocity": "ConstantVelocity",
+    "range-bearing": "RangeBearing",
+    "stochastic-volatility": "StochasticVolatility",
+    "poisson-counts": "PoissonCounts",
+    "paper-linear": "PaperLinear",
+    "paper-tanh": "PaperTanh",
+}
+
+
+def model_file(name: str) -> Path | None:
+    """The file in `FILE.py:CLASS`, or None for a ready-made name."""
+    if name.lower() in MODELS:
+        return None
+    file, _, attribute = name.rpartition(":")
+    if not file.endswith(".py") or not attribute:
+        raise InputError(f"--model {quoted(name)} is not FILE.py:CLASS or one of {listed(list(MODELS))}")
+    if not Path(file).is_file():
+        raise InputError(f"there is no model file {file}")
+    return Path(file)
+
+
+def build(name: str, period: int | None, y: Any, inputs: Any) -> "sj.Model":
+    if name.lower() in _STRUCTURAL:
+        return sj.models.Structural.from_data(y, inputs, period=period, **_STRUCTURAL[name.lower()])
+    if period is not None:
+        raise InputError(f"--period goes only with {listed(list(_STRUCTURAL))}")
+    if (file := model_file(name)) is None:
+        return getattr(sj.models, _CLASSES[name.lower()]).from_data(y, inputs)
+    attribute = name.rpartition(":")[2]
+    found = getattr(_load(file), attribute, None)
+    if isinstance(found, sj.Model):
+        return found
+    if not (isinstance(found, type) and issubclass(found, sj.Model)):
+        raise InputError(f"{file} has no subclass of smoothjax.Model named {quoted(attribute)}")
+    if hasattr(found, "from_data"):
+        return found.from_data(y, inputs)  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        return found()
+    except TypeError as error:
+        raise InputError(
+            f"{attribute} needs starting values, as defaults or from from_data(y, inputs): {error}"
+        ) from None
+
+
+def _load(file: Path) -> Any:
+    specification = importlib.util.spec_from_file_location("smoothjax_user_model", file)
+    assert specification is not None and specification.loader is not None
+    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    sys.path.append(str(file.resolve().parent))  # For the modules beside it.
+    specification.loader.exec_module(module)
+    return module
+
+
+@contextlib.contextmanager
+def blaming(file: Path | None) -> Iterator[None]:
+    """Turn any error in a run of the user's own code into one line, with the line of their file."""
+    try:
+        yield
+    except Exception as error:
+        if file is None or isinstance(error, InputError):
+            raise
+        frames = traceback.extract_tb((error.__cause__ or error).__traceback__) + traceback.extract_tb(
+            error.__traceback__
+        )
+        lines = [frame.lineno for frame in frames if Path(frame.filename).resolve() == file.resolve()]
+        where = f"{file}, line {lines[-1]}" if lines else file
+        raise InputError(f"{where}: {type(error).__name__}: {str(error).partition(chr(10))[0]}") from None

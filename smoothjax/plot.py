@@ -1,0 +1,195 @@
+"""Pictures of results, with matplotlib. Each function draws on `ax`, or on new axes, and returns the axes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._core.results import Estimate, ForecastResult, SampleResult
+from ._core.series import as_observations
+from ._core.status import Status
+from ._extras import require
+from ._fit.result import FitResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["diagnostics", "forecast", "history", "paths", "states"]
+
+
+def states(
+    result: Estimate,
+    y: Any = None,
+    *,
+    component: int = 0,
+    index: Any = None,
+    level: float = 0.95,
+    label: str = "state",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One component of `smooth`'s or `filter`'s state with its band, the data `y`, their gaps, and flagged steps.
+
+    `index` gives the times; by default it is that of a pandas `y`, or the step.
+    """
+    result._require_one_series()
+    ax, times = _axes(ax), _times(index, y, len(result.status))
+    _band(ax, times, result.state, result.interval(level), component, level, label, "C0")
+    _data(ax, times, y, component)
+    _flags(ax, times, result.status)
+    return _finish(ax)
+
+
+def paths(
+    result: SampleResult,
+    y: Any = None,
+    *,
+    component: int = 0,
+    index: Any = None,
+    level: float = 0.95,
+    count: int = 20,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """`count` of `sample`'s paths, over the mean and the interval of them all."""
+    result._require_one_series()
+    ax, times = _axes(ax), _times(index, y, len(result.status))
+    for i, path in enumerate(np.asarray(result.paths[:count])):
+        ax.plot(times, _pick(path, component), color="C0", alpha=0.25, linewidth=0.6, label=None if i else "paths")
+    _band(ax, times, result.paths.mean(axis=0), result.interval(level), component, level, "mean", "C0")
+    _data(ax, times, y, component)
+    _flags(ax, times, result.status)
+    return _finish(ax)
+
+
+def forecast(
+    result: ForecastResult,
+    y: Any = None,
+    *,
+    component: int = 0,
+    index: Any = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The forecast of one component of the observation, after the data `y`.
+
+    `index` gives the times of the past and the future steps together. By default a pandas `y`'s index goes on, if
+    it is evenly spaced; otherwise the axis counts steps.
+    """
+    result._require_one_series()
+    ahead = result.observation
+    past = len(result.status) - len(ahead.mean)
+    ax, times = _axes(ax), _times(_continued(y, len(ahead.mean)) if index is None else index, None, len(result.status))
+    _band(ax, times[past:], ahead.mean, ahead.interval(level), component, level, "forecast", "C1")
+    _data(ax, times[:past], y, component)
+    _flags(ax, times, result.status)
+    return _finish(ax)
+
+
+def diagnostics(result: Estimate, *, index: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """Effective sample sizes under `Particle`, innovations under `Kalman`, else standard errors; and flagged steps."""
+    result._require_one_series()
+    ax, times, found = _axes(ax), _times(index, None, len(result.status)), result.diagnostics
+    if hasattr(found, "filter_ess"):
+        ax.semilogy(times, np.mean(found.filter_ess, axis=0), label="filter")
+        ax.semilogy(times, np.mean(found.backward_ess, axis=0), label="backward")
+        ax.set_ylabel("effective sample size")
+        _shade(ax, times, found.second_mode, "second mode", "C4")
+    elif hasattr(found, "standardised_innovations"):
+        ax.plot(times, np.asarray(found.standardised_innovations), ".")
+        ax.axhspan(-1.96, 1.96, color="C0", alpha=0.1, linewidth=0, label="95% if the model is right")
+        ax.set_ylabel("standardised innovation")
+    else:
+        ax.plot(times, np.asarray(result.stderr))
+        ax.set_ylabel("standard error")
+    _flags(ax, times, result.status)
+    return _finish(ax)
+
+
+def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
+    """The loss at each step of a fit."""
+    ax = _axes(ax)
+    ax.plot(result.history, marker="." if len(result.history) < 60 else None)
+    ax.set(xlabel="step", ylabel="loss" if result.stderr is None else "minus log-likelihood")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return (
+        require("matplotlib.pyplot", "plot").subplots(figsize=(8, 3.5), layout="constrained")[1] if ax is None else ax
+    )
+
+
+def _times(index: Any, y: Any, length: int) -> np.ndarray:
+    if index is None:
+        index = y.index if hasattr(y, "to_numpy") else np.arange(length)
+    if len(index) != length:
+        raise ValueError(f"There are {len(index)} times; the result needs {length}.")
+    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+
+
+def _continued(y: Any, steps: int) -> Any:
+    if not hasattr(y, "to_numpy") or len(y) < 3:
+        return None
+    pandas, index = require("pandas", "pandas"), y.index
+    if isinstance(index, pandas.PeriodIndex):
+        return index.append(pandas.period_range(index[-1] + 1, periods=steps))
+    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):
+        return pandas.date_range(index[0], periods=len(index) + steps, freq=frequency)
+    if index.dtype.kind in "iuf" and np.allclose(np.diff(index), index[1] - index[0]):
+        return index[0] + (index[1] - index[0]) * np.arange(len(index) + steps)
+    return None
+
+
+def _pick(values: Any, component: int) -> np.ndarray:
+    table = np.asarray(values, float).reshape(len(values), -1)
+    if not -table.shape[1] <= component < table.shape[1]:
+        raise ValueError(f"component is {component}, but there are only {table.shape[1]}.")
+    return table[:, component]
+
+
+def _band(
+    ax: "Axes", times: np.ndarray, centre: Any, ends: Any, component: int, level: float, label: str, colour: str
+) -> None:
+    middle, low, high = (_pick(values, component) for values in (centre, *ends))
+    ax.plot(times, middle, color=colour, label=label, marker="o" if len(times) == 1 else None, zorder=3)
+    style: Any = dict(color=colour, alpha=0.25, label=f"{100 * level:g}% interval")
+    if len(times) == 1:
+        ax.vlines(times, low, high, linewidth=6, **style)
+    else:
+        ax.fill_between(times, low, high, linewidth=0, **style)
+
+
+def _data(ax: "Axes", times: np.ndarray, y: Any, component: int) -> None:
+    """A `y` with one column goes with any component of the state."""
+    if y is None:
+        return
+    y = as_observations(y)
+    if len(y) != len(times):
+        raise ValueError(f"y has {len(y)} steps; the result needs {len(times)}.")
+    values = _pick(y, component if y.size > len(y) else 0)
+    ax.plot(times, values, ".", color="0.25", markersize=4 if len(y) < 300 else 1.5, label="data")
+    _shade(ax, times, np.isnan(values), "missing", "0.5")
+
+
+def _flags(ax: "Axes", times: np.ndarray, status: Any) -> None:
+    status = np.asarray(status)
+    for code, colour in zip(np.unique(status[status != 0]), ("C3", "C5", "C6", "C8") * 3, strict=False):
+        where = times[status == code]
+        name = Status(int(code)).name.lower().replace("_", " ")
+        ax.vlines(where, 0, 1, transform=ax.get_xaxis_transform(), color=colour, alpha=0.6, label=name)
+
+
+def _shade(ax: "Axes", times: np.ndarray, mask: Any, label: str, colour: str) -> None:
+    """Each run of steps, out to halfway to its neighbours."""
+    edges = np.flatnonzero(np.diff(np.asarray(mask, int), prepend=0, append=0)).reshape(-1, 2)
+    if not len(edges):
+        return
+    places = np.asarray(ax.convert_xunits(times), float)
+    bounds = np.concatenate([places[:1], (places[:-1] + places[1:]) / 2, places[-1:]])
+    spans = [(bounds[start], bounds[stop] - bounds[start]) for start, stop in edges]
+    ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=colour, alpha=0.2, linewidth=0, label=label)
+
+
+def _finish(ax: "Axes") -> "Axes":
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize="small", borderaxespad=0)
+    return ax
