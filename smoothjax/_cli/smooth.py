@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import sys
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -84,6 +85,12 @@ def _analyse(options: argparse.Namespace, table: Table) -> Analysis:
     y = table.values[:, 0] if len(table.names) == 1 else table.values
     model = build(options.model, options.period, y, table.covariates)
     method = getattr(sj, options.method.capitalize())() if options.method else None
+    if options.method == "particle" and model_file(options.model) is None and hasattr(model, "initial_scale"):
+        # The ready-made start is a thousand times as wide as the data, and no particle would land near them.
+        model = dataclasses.replace(model, initial_scale=model.initial_scale / 300)  # pyright: ignore
+        table.notes.append(
+            "for the particles' sake, the first state's prior is only about three times as wide as the data"
+        )
     shared: dict[str, Any] = dict(method=method, inputs=table.covariates, key=jax.random.key(options.seed))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.StatusWarning)  # The printed results say the same.

@@ -1,0 +1,65 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.extend.random import threefry_2x32
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from smoothjax._core.derivatives import with_derivative_of
+from smoothjax._core.linalg import factorise, factorise_covariance, is_covariance
+from smoothjax._core.noise import Stream, threefry
+from smoothjax._particle.resampling import cumulative_sum, pick, systematic
+from tests.support.cases import KEY
+
+SEEDS = st.integers(0, 2**32 - 1)
+_systematic, _pick, _cumulative = jax.jit(systematic), jax.jit(pick), jax.jit(cumulative_sum)
+
+
+@pytest.mark.parametrize("size", [3, 12])
+@given(seed=SEEDS, deficit=st.integers(0, 2))
+def test_factors_rebuild_a_covariance_of_any_rank_and_units(size, seed, deficit):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(size, size - deficit)) * 10.0 ** rng.uniform(-6, 6, (size, 1))
+    cov = root @ root.T
+    units = np.outer(*[np.sqrt(np.diag(cov))] * 2)
+    ours = np.asarray(factorise_covariance(cov).root)
+    assert_allclose(ours @ ours.T / units, cov / units, atol=1e-9)
+    assert is_covariance(cov)
+    assert not is_covariance(cov - 1.001 * np.linalg.eigvalsh(cov / units)[-1] * np.diag(np.diag(cov)) / 2)
+    assert_allclose(
+        factorise(cov / units + np.eye(size)).inverse, np.linalg.inv(cov / units + np.eye(size)), atol=1e-12
+    )
+
+
+def test_threefry_is_the_generator_of_jax():
+    seed, counters = jnp.array([7, 11], jnp.uint32), jnp.arange(8, dtype=jnp.uint32)
+    assert_array_equal(jnp.concatenate(threefry(seed, counters[:4], counters[4:])), threefry_2x32(seed, counters))
+
+
+def test_normal_numbers_are_normal_and_streams_independent():
+    draws = np.asarray(jax.jit(jax.vmap(lambda stream: stream.normal((200_000,))))(Stream.split(KEY, (2,))))
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
+    assert abs(np.corrcoef(draws)[0, 1]) < 0.01
+
+
+@given(seed=SEEDS, sharpness=st.floats(0, 20))
+def test_resampling_agrees_with_a_search(seed, sharpness):
+    rng = np.random.default_rng(seed)
+    weights, uniform = np.exp(sharpness * rng.normal(size=2501)), rng.uniform()
+    shares = np.cumsum(weights) / weights.sum()
+    assert_allclose(_cumulative(weights), np.cumsum(weights))
+    assert_array_equal(_systematic(weights, uniform), np.searchsorted(shares, (np.arange(2501) + 1 - uniform) / 2501))
+    quantiles = rng.uniform(size=9)
+    assert_array_equal(_pick(weights, quantiles), np.searchsorted(shares, quantiles))
+
+
+def test_a_borrowed_derivative_survives_differentiating_a_scan_twice():
+    def cube(a):
+        return jax.lax.scan(lambda c, _: (with_derivative_of(jax.lax.stop_gradient(c * a), c * a), None), 1.0, None, 3)[
+            0
+        ]
+
+    assert jax.hessian(cube)(2.0) == 12

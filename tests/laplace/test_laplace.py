@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as numpyro
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import smoothjax as sj
+from tests.support.cases import AR, KEY, ar_series, central_differences, rms
+
+
+class Robust(AR):
+    def observation(self, x, k, u):
+        return sj.StudentT(3.0, x, self.noise)
+
+
+def test_student_t_observations_with_gross_outliers_against_a_dense_optimiser():
+    x, y = ar_series()
+    y[[1, 20, 40]] += [300, -40, 15]
+    seen = ~np.isnan(y)
+
+    def minus_log_joint(z):
+        normal, t = jax.scipy.stats.norm.logpdf, jax.scipy.stats.t.logpdf
+        return -normal(z[0], 0, 1e3) - normal(z[1:], 0.9 * z[:-1], 0.5).sum() - t(y[seen], 3, z[seen], 1).sum()
+
+    best = optimize.minimize(jax.jit(jax.value_and_grad(minus_log_joint)), x, jac=True, options=dict(gtol=1e-9))
+    information = jax.jit(jax.hessian(minus_log_joint))(best.x)
+    result = sj.smooth(Robust(spread=1e3), y, method=sj.Laplace())
+    assert result.ok
+    assert_allclose(result.state, best.x, atol=1e-5)
+    assert_allclose(result.cov, np.diag(np.linalg.inv(information)), rtol=1e-4)
+    assert_allclose(result.log_likelihood, -best.fun - np.linalg.slogdet(information / (2 * np.pi))[1] / 2, atol=1e-4)
+
+
+def test_first_and_second_derivatives_through_the_mode():
+    _, y = ar_series(15)
+
+    def gradient(theta):
+        def loss(theta):
+            result = sj.smooth(Robust(*theta), y, method=sj.Laplace())
+            return jnp.sum(result.state**2 + result.stderr) + result.log_likelihood
+
+        value, gradient = jax.value_and_grad(loss)(theta)
+        return gradient, (value, gradient)
+
+    theta, everything = np.array([0.7, 0.4, 1.2]), jax.jit(jax.jacfwd(gradient, has_aux=True))
+    hessian, (_, first) = everything(theta)
+    assert_allclose(first, central_differences(lambda t: everything(t)[1][0], theta), rtol=1e-5)
+    assert_allclose(hessian, central_differences(lambda t: everything(t)[1][1], theta), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "error"), [(sj.Laplace(), 1e-8), (sj.Particle(), 0.04)], ids=["Laplace", "Particle"]
+)
+def test_numpyro_distributions(method, error):
+    class Foreign(sj.Model):
+        def initial(self):
+            return numpyro.Normal(0.0, 1.0)
+
+        def transition(self, x, k, u):
+            return numpyro.Normal(0.9 * x, 0.5)
+
+        def observation(self, x, k, u):
+            return numpyro.LogNormal(x, 1.0)
+
+    _, y = ar_series()
+    exact, result = sj.smooth(AR(), y, method=sj.Kalman()), sj.smooth(Foreign(), np.exp(y), method=method, key=KEY)
+    assert result.ok
+    assert rms((result.state - exact.state) / exact.stderr) < error
+    assert_allclose(result.log_likelihood, exact.log_likelihood - np.nansum(y), atol=5 * error)
