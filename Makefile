@@ -1,0 +1,51 @@
+# Each target makes the virtual environment that it needs. `make test PYTHON=python3.13 VENV=.venv313` uses another.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint docs notebooks bench
+
+demo: $(VENV)/has-demo
+	$(BIN)/python -m smoothjax demo
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+# `make notebooks SAVE=--inplace` also stores the new outputs.
+SAVE ?= --output-dir build/notebooks
+notebooks: $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m nbconvert --to notebook --execute \
+		--ExecutePreprocessor.record_timing=False $(SAVE) notebooks/*.ipynb
+
+bench: $(VENV)-bench/ready $(VENV)-particles/ready
+	$(VENV)-bench/bin/python -m benchmarks --particles-python $(VENV)-particles/bin/python $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python $(PIP) --editable ".[$*]"
+	touch $@
+
+# `make bench EXTRA=cuda` on a machine with a GPU.
+EXTRA ?= demo
+$(VENV)-bench/ready: pyproject.toml benchmarks/peers/requirements-jax.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python $(PIP) --editable ".[$(EXTRA)]" --requirement benchmarks/peers/requirements-jax.txt
+	touch $@
+
+# `particles` needs NumPy 1, which has no wheels past Python 3.12.
+PARTICLES_PYTHON ?= $(PYTHON)
+$(VENV)-particles/ready: benchmarks/peers/requirements-particles.txt
+	$(PARTICLES_PYTHON) -m venv $(@D)
+	$(@D)/bin/python $(PIP) --requirement $<
+	touch $@
