@@ -36,7 +36,7 @@ def _prepare(model: Model, y: Array, inputs: Any, method: Method, verb: str) -> 
 def _settle(problem: Problem, likelihood: Likelihood) -> Likelihood:
     status = then(root_cause(data_status(problem), likelihood.status))
     impossible = jnp.any(status == Status.IMPOSSIBLE_OBSERVATION)
-    value = void(likelihood.value, is_fatal(status).any(), jnp.where(impossible, -jnp.inf, jnp.nan))
+    value = void(likelihood.value, is_fatal(status).any(), problem, jnp.where(impossible, -jnp.inf, jnp.nan))
     return Likelihood(value, status)
 
 
@@ -46,9 +46,9 @@ def _overall(problem: Problem, status: Codes) -> Codes:
 
 def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) -> dict[str, Array]:
     return {
-        "state": problem.vectors(void(state, failed)),
-        "cov": problem.matrices(void(cov, failed)),
-        "stderr": problem.vectors(void(sqrt_or_zero(diagonal(cov)), failed)),
+        "state": problem.vectors(void(state, failed, problem)),
+        "cov": problem.matrices(void(cov, failed, problem)),
+        "stderr": problem.vectors(void(sqrt_or_zero(diagonal(cov)), failed, problem)),
     }
 
 
@@ -69,7 +69,7 @@ def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> Smo
     failed = is_fatal(status).any()
     return SmoothResult(
         **_estimate(problem, found.state, found.cov, failed),
-        lag_one_cov=problem.matrices(void(found.lag_one_cov, failed)),
+        lag_one_cov=problem.matrices(void(found.lag_one_cov, failed, problem)),
         log_likelihood=likelihood.value,
         status=status,
         diagnostics=found.diagnostics,
@@ -85,7 +85,7 @@ def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> Fil
     status = _overall(problem, root_cause(likelihood.status, found.status))
     return FilterResult(
         **_estimate(problem, found.state, found.cov, from_first(is_fatal(status))),
-        mean=problem.vectors(void(found.mean, from_first(is_fatal(likelihood.status)))),
+        mean=problem.vectors(void(found.mean, from_first(is_fatal(likelihood.status)), problem)),
         log_likelihood=likelihood.value,
         status=status,
         diagnostics=found.diagnostics,
@@ -98,7 +98,7 @@ def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_pa
     check_memory(4 * num_paths * len(y) * problem.size * problem.dtype.itemsize, f"num_paths (now {num_paths:,})")
     paths, status = method._sample(problem, key, num_paths)
     status = _overall(problem, status)
-    return SampleResult(status=status, paths=problem.vectors(void(paths, is_fatal(status).any())))
+    return SampleResult(status=status, paths=problem.vectors(void(paths, is_fatal(status).any(), problem)))
 
 
 @_compiled
@@ -114,8 +114,10 @@ def forecast(model: Model, y: Array, inputs: Any, method: Method, key: Key, step
     failed = from_first(is_fatal(status))[len(y) :]
 
     def prediction(margins: Margins, shape: tuple[int, ...]) -> Prediction:
-        mean, stderr = (void(x, failed).reshape(steps, *shape) for x in (margins.mean, sqrt_or_zero(margins.variance)))
-        draws = None if margins.draws is None else void(margins.draws, failed[None]).reshape(-1, steps, *shape)
+        mean, stderr = (
+            void(x, failed, whole).reshape(steps, *shape) for x in (margins.mean, sqrt_or_zero(margins.variance))
+        )
+        draws = None if margins.draws is None else void(margins.draws, failed[None], whole).reshape(-1, steps, *shape)
         return Prediction(mean, stderr, draws, mean.ndim)
 
     state = prediction(found.state, past.state_shape)

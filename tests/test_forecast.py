@@ -36,4 +36,9 @@ def test_counts_get_whole_intervals_and_a_gradient(method):
     assert_allclose(slope, future * mean, rtol=0.02, atol=0.02)
     rates = np.exp(0.5 + future[:, None, None] + 0.3 * stats.norm.ppf(np.linspace(0, 1, 2001)[1:-1]))
     cumulative = stats.poisson.cdf(np.arange(60)[:, None], rates).mean(axis=-1)
-    assert_array_equal(ahead.interval(0.9), [np.argmax(cumulative >= level, axis=1) for level in (0.05, 0.95)])
+    for end, level in zip(ahead.interval(0.9), (0.05, 0.95), strict=True):
+        count = np.asarray(end, int)
+        assert_array_equal(end, count)
+        # To within three Monte Carlo errors, each end is the first count at which the probability passes the level.
+        assert np.all(cumulative[[0, 1], count] > level - 0.005)
+        assert np.all((count == 0) | (cumulative[[0, 1], count - 1] < level + 0.005))

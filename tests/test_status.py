@@ -128,7 +128,13 @@ def test_a_search_that_fails(method):
     provoke(Status.KINK_OR_EDGE, 0, method, Shaped(1.0), np.array([0.5]))
     if isinstance(method, sj.Laplace):
         assert np.isnan(provoke(Status.NOT_POSITIVE_DEFINITE, 0, method, Shaped(4.0, 2.0), np.array([0.0])).stderr)
-        assert np.isnan(provoke(Status.NOT_CONVERGED, 0, method, Shaped(2.0, 9.0), np.array([0.5])).log_likelihood)
+        assert np.isnan(provoke(Status.NOT_CONVERGED, 0, method, Shaped(40.0), np.array([50.0])).log_likelihood)
+
+
+def test_a_particle_search_that_runs_out_of_iterations():
+    method = sj.Particle(100, 2, num_starts=0, max_iterations=1, tolerance=1e-12)
+    with pytest.warns(sj.StatusWarning, match="NOT_CONVERGED at step 0"):
+        sj.smooth(Shaped(4.0), [0.5], method=method, key=KEY)
 
 
 def test_float32_that_cannot_resolve_the_data_names_x64():

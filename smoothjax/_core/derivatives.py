@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
@@ -43,12 +44,14 @@ def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return with_derivative_of(jnp.zeros_like(x), x)
 
 
-def void(x: Float[Array, "*shape"], failed: Bool[Array, "..."], value: Any = jnp.nan) -> Float[Array, "*shape"]:
-    """Replace what could not be computed. Its derivative becomes NaN, since `where` alone would give a plausible 0."""
+def void(
+    x: Float[Array, "*shape"], failed: Bool[Array, "..."], sources: Any, value: Any = jnp.nan
+) -> Float[Array, "*shape"]:
+    """Replace what could not be computed. Its derivative by all `sources` is NaN, not the plausible 0 of a `where`."""
     failed = failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim))
-    return with_derivative_of(
-        jnp.where(failed, value, x).astype(x.dtype), x * jnp.where(failed, jnp.nan, 1).astype(x.dtype)
-    )
+    everything = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(sources) if eqx.is_inexact_array(leaf))
+    twin = x + jnp.where(failed, jnp.nan, 0) * everything
+    return with_derivative_of(jnp.where(failed, value, x).astype(x.dtype), twin)
 
 
 def sqrt_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

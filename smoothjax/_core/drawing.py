@@ -16,6 +16,11 @@ from .problem import Problem, Step
 from .types import Key, Particles, Vector, Weights
 
 
+def is_pathwise(distribution: Any) -> bool:
+    """Whether a draw can be differentiated as it stands."""
+    return isinstance(distribution, Continuous) or getattr(distribution, "has_rsample", False) is True
+
+
 def draw(given: Callable[[Vector], Any], parents: Particles, stream: Stream) -> tuple[Float[Array, "n M"], Weights]:
     """One draw from `given(parent)` for each parent, and log weights that are zero but carry a derivative.
 
@@ -37,7 +42,7 @@ def draw(given: Callable[[Vector], Any], parents: Particles, stream: Stream) -> 
     def one(parent: Vector, key: Key) -> tuple[Vector, Array]:
         distribution = given(parent)
         value = jnp.asarray(distribution.sample(key))
-        if getattr(distribution, "has_rsample", False) is True:
+        if is_pathwise(distribution):
             return value.ravel().astype(dtype), jnp.zeros((), dtype)
         value = jax.lax.stop_gradient(value)
         return value.ravel().astype(dtype), derivative_only(jnp.sum(distribution.log_prob(value)).astype(dtype))

@@ -106,6 +106,7 @@ def from_first(failed: Bool[Array, " T"]) -> Bool[Array, " T"]:
 
 
 def then(earlier: Codes, later: Codes | int = 0) -> Codes:
-    """The statuses of two stages. After a fatal failure, all else is a symptom and is left out."""
+    """The statuses of two stages. What only follows from a fatal failure or a collapse is left out."""
     first, steps = _first(is_fatal(earlier)), jnp.arange(len(earlier))
-    return root_cause(jnp.where(steps > first, 0, earlier), jnp.where(first < len(earlier), 0, later))
+    symptom = (first < len(earlier)) | (jnp.any(earlier == Status.FILTER_COLLAPSED) & (later > Status.FILTER_COLLAPSED))
+    return root_cause(jnp.where(steps > first, 0, earlier), jnp.where(symptom, 0, later))

@@ -6,7 +6,7 @@ import optax
 
 from .curvature import MAX_PARAMETERS, Outcome, Square, Uncertainty, assess, on_boundary, whitening
 from .objective import Evaluation, Objective, Stopped
-from .plateau import escape
+from .plateau import brink, escape
 from .space import Point
 
 _STEPS_A_ROUND, _LONGEST_LOG_STEP = 20, 2.0
@@ -15,6 +15,22 @@ _lbfgs_direction = jax.jit(_LBFGS.update)
 
 
 def minimise(objective: Objective, here: Evaluation) -> Outcome:
+    outcome = _converge(objective, here)
+    if outcome.uncertainty is None or not outcome.uncertainty.at_boundary.any():
+        return outcome
+    # A boundary is believed only once a second search, from inside it, does no better.
+    first = objective(outcome.z)
+    restart = brink(objective, first, outcome.uncertainty.at_boundary)
+    try:
+        second = outcome if restart is None else _converge(objective, restart)
+    except Stopped:
+        if objective.best is not None and objective.best.value < first.value - 1e-3 * objective.unit:
+            raise
+        return outcome
+    return second if objective(second.z).value < first.value - 1e-3 * objective.unit else outcome
+
+
+def _converge(objective: Objective, here: Evaluation) -> Outcome:
     eps = float(np.finfo(objective.dtype).eps)
     stuck = False
     while True:

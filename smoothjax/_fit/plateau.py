@@ -27,3 +27,25 @@ def escape(
                 if there.value < best.value - gain:
                     best = there
     return None if best is here else best
+
+
+def brink(objective: Objective, here: Evaluation, flat: np.ndarray) -> Evaluation | None:
+    """Each `flat` coordinate moved to where it begins to matter.
+
+    Two parameters can hide each other, as a coefficient of zero and a variance near zero do, so that neither helps
+    alone. From the brink both have a gradient.
+    """
+    best = here
+    for index in np.flatnonzero(flat):
+        for stride in (_RUNG / 2, -_RUNG / 2):
+            z, last = best.z.copy(), best
+            for _ in range(2 * _RUNGS):
+                z[index] += stride
+                there = objective(z)
+                if not there.is_precise or there.value > best.value + objective.unit:
+                    break
+                last = there
+            if there.is_precise and there is not last:  # pyright: ignore[reportPossiblyUnboundVariable]
+                best = last
+                break
+    return None if best is here else best

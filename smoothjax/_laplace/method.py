@@ -99,8 +99,8 @@ class Laplace(Method):
         )
         rounding = flag(is_lost_in_rounding(information.diagonal, cov) & ~indefinite.any(), Status.LOW_PRECISION)
         status = then(_inspect_path(fixed, *detach((mode, terms))), root_cause(search, rounding))
-        likelihood = Likelihood(void(value, search.any()), status)
-        cov, lag_one_cov = (void(x, indefinite.any()) for x in (cov, lag_one_cov))
+        likelihood = Likelihood(void(value, search.any(), problem), status)
+        cov, lag_one_cov = (void(x, indefinite.any(), problem) for x in (cov, lag_one_cov))
         return _Approximation(mode, cov, lag_one_cov, elimination, likelihood, found.iterations)
 
     def _log_likelihood(self, problem: Problem, key: Key) -> Likelihood:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.derivatives import derivative_only, recomputed
-from .._core.drawing import draw
+from .._core.drawing import draw, is_pathwise
 from .._core.linalg import wrap
 from .._core.noise import Stream
 from .._core.problem import Problem, Step
@@ -59,6 +59,9 @@ def inherited(log_weights: Weights, index: Int[Array, " n"], discount: float) ->
 def run_filter(problem: Problem, streams: Stream, count: int, discount: float) -> tuple[History, Report]:
     """`streams` has one entry a step."""
     dtype, period = problem.dtype, problem.period
+    if not is_pathwise(problem.transition(*problem.example)):
+        # All of the transition's derivative then passes through the weights, so a discount costs five times the bias.
+        discount **= 0.2
 
     def advance(parents: Cloud, scanned: tuple[Step, Step, Stream]) -> tuple[Cloud, tuple[Cloud, Report]]:
         step, move, stream = scanned

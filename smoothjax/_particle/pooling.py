@@ -22,7 +22,7 @@ from .widening import is_bell_shaped
 
 Alive = Bool[Array, "N #T"]
 # The thresholds are counts, not shares of M: the error of a weighted average depends on the count alone.
-_LEAST_POOLED_ESS, _LEAST_FILTER_ESS, _LEAST_BACKWARD_ESS = 5.0, 2.0, 3.0
+_LEAST_POOLED_ESS, _LEAST_FILTER_ESS, _LEAST_BACKWARD_ESS = 5.0, 1.2, 2.0
 
 
 def alive(report: Report) -> Alive:

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +26,8 @@ PAIRS = {
 def test_density_and_draws_agree_with_scipy(name):
     ours, theirs = PAIRS[name]
     expected = theirs.logpmf(COUNTS) if hasattr(theirs, "pmf") else theirs.logpdf(REALS)
-    assert_allclose(jax.jit(ours.log_prob)(COUNTS if hasattr(theirs, "pmf") else REALS), expected, rtol=1e-10)
-    draws = np.asarray(jax.jit(jax.vmap(ours.sample))(jax.random.split(KEY, 20_000)))
+    assert_allclose(eqx.filter_jit(ours.log_prob)(COUNTS if hasattr(theirs, "pmf") else REALS), expected, rtol=1e-10)
+    draws = np.asarray(jax.jit(jax.vmap(lambda key: ours.sample(key)))(jax.random.split(KEY, 100_000)))
     points = theirs.ppf([0.05, 0.3, 0.5, 0.9])
     assert_allclose([np.mean(draws <= point) for point in points], theirs.cdf(points), atol=0.012)
     assert_allclose(ours._moments(), theirs.stats())
@@ -40,7 +41,7 @@ def test_a_missing_value_has_no_density_and_no_gradient(name):
 
 
 def test_multivariate_normal_marginalises_missing_components():
-    ours = jax.jit(sj.MultivariateNormal([1, 2, 3], COV).log_prob)
+    ours = eqx.filter_jit(sj.MultivariateNormal([1, 2, 3], COV).log_prob)
     assert_allclose(ours(np.zeros(3)), stats.multivariate_normal([1, 2, 3], COV).logpdf([0, 0, 0]))
     assert_allclose(ours(np.array([0, np.nan, 1])), stats.multivariate_normal([1, 3], COV[::2, ::2]).logpdf([0, 1]))
 

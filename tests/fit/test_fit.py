@@ -60,7 +60,7 @@ def test_particle_estimates_and_standard_errors_agree_with_kalmans(exact):
 
 
 def test_a_boundary_is_named_and_gets_no_standard_error():
-    smooth = np.sin(np.arange(200) / 20)
+    smooth = np.sin(np.arange(200) / 3)
     fitted = sj.fit(AR(), smooth, method=KALMAN)
     assert fitted.ok and fitted.at_boundary == ("noise",) and "at boundary" in repr(fitted)
     assert np.isnan(fitted.stderr.noise) and fitted.stderr.sigma > 0

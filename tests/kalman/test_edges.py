@@ -16,7 +16,6 @@ EDGES = {
     "known start": dict(P0=np.zeros((2, 2))),
     "a component known throughout": dict(Q=np.diag([1, 0]), P0=np.diag([1, 0])),
     "exact observations": dict(R=[[0]]),
-    "vague start": dict(P0=1e5 * np.eye(2)),
 }
 Y = np.array([[0.5], [1.0], [np.nan], [2.5], [2.0], [4.0]])
 
@@ -40,7 +39,21 @@ def test_gradients_agree_with_dense_conditioning(edge):
     ours, exact = gradients({name: np.array(value, float) for name, value in (BASE | EDGES[edge]).items()})
     for name in ours:
         expected = (exact[name] + exact[name].T) / 2 if name in ("Q", "R", "P0") else exact[name]
-        assert_allclose(ours[name], expected, rtol=1e-4, atol=1e-4 if "vague" in edge else 1e-9, err_msg=name)
+        assert_allclose(ours[name], expected, rtol=1e-7, atol=1e-9, err_msg=name)
+
+
+def test_gradients_under_a_vague_start():
+    """Dense conditioning loses its own digits here, so the reference is finite differences."""
+    base = {name: np.array(value, float) for name, value in (BASE | dict(P0=1e8 * np.eye(2))).items()}
+
+    def moved(steps):
+        changed = {name: base[name] * (1 + step) for name, step in zip("FHQR", steps, strict=True)}
+        return score(sj.smooth(LinearGaussian(**base | changed), Y))
+
+    ours, _ = gradients(base)
+    assert_allclose(
+        [np.sum(ours[name] * base[name]) for name in "FHQR"], central_differences(moved, np.zeros(4)), rtol=1e-5
+    )
 
 
 def test_a_zero_standard_error_has_gradient_zero():

@@ -15,7 +15,8 @@ GRID = np.linspace(-6, 6, 1201)
 @pytest.fixture(scope="module")
 def tanh():
     model = sj.models.PaperTanh()
-    y = np.asarray(sj.simulate(model, T, key=jax.random.key(3))[1])
+    with jax.enable_x64(False):
+        y = np.array(sj.simulate(sj.models.PaperTanh(), T, key=jax.random.key(3))[1], float)
 
     def moves(k):
         drift = (1 + 0.5 * np.sin(2 * np.pi * k / 20)) * np.tanh(np.pi * GRID)
