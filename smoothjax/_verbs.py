@@ -1,5 +1,6 @@
 """The verbs: check the call, run the method, report."""
 
+import functools
 import warnings
 from typing import Any, TypeVar
 
@@ -70,7 +71,7 @@ def log_likelihood(
         _calls.log_likelihood(*long, np.asarray(len(call.y))) for call, long in zip(calls, padded(calls), strict=True)
     ]
     _warn("log_likelihood", [likelihood.status for likelihood in each], stacklevel=2)
-    return sum((likelihood.value for likelihood in each[1:]), each[0].value)
+    return functools.reduce(jnp.add, (likelihood.value for likelihood in each))
 
 
 def sample(

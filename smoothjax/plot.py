@@ -185,7 +185,7 @@ def _shade(ax: "Axes", times: np.ndarray, mask: Any, label: str, colour: str) ->
         return
     places = np.asarray(ax.convert_xunits(times), float)
     bounds = np.concatenate([places[:1], (places[:-1] + places[1:]) / 2, places[-1:]])
-    spans = [(bounds[start], bounds[stop] - bounds[start]) for start, stop in edges]
+    spans = [(float(bounds[start]), float(bounds[stop] - bounds[start])) for start, stop in edges]
     ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=colour, alpha=0.2, linewidth=0, label=label)
 
 

@@ -15,7 +15,7 @@ Series = Float[np.ndarray, " T"]
 _LENGTH, _SERIES_FOR_COVERAGE = 101, 8
 
 
-def exact_tanh(model: "sj.Model", y: Series) -> tuple[Series, Series]:
+def exact_tanh(model: Any, y: Series) -> tuple[Series, Series]:
     """By sums on a grid: the backward chain of conditional modes, and the posterior standard deviations."""
     grid = np.linspace(-5, 5, 1001)
 

@@ -109,7 +109,9 @@ def _partly_missing(y: Any) -> Any:
 def check_gaps(model: Model, y: Any, inputs: Any) -> None:
     if y.ndim == 1 or is_traced(y) or not (rows := _partly_missing(np.asarray(y))).any():
         return
-    if eqx.filter_eval_shape(lambda *data: bind(*data, len(y)).needs_whole_rows, model, y, inputs):
+    if eqx.filter_eval_shape(
+        lambda model, y, inputs: bind(model, y, inputs, len(y)).needs_whole_rows, model, y, inputs
+    ):
         raise ValueError(f"Step {rows.argmax()}: {Status.PARTLY_MISSING.message}")
 
 

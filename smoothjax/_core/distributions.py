@@ -29,7 +29,7 @@ class Distribution(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one value."""
-        return jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self)))
+        return np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self)))
 
     @abc.abstractmethod
     def log_prob(self, value: ArrayLike) -> Values:

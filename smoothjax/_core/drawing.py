@@ -68,7 +68,7 @@ def follow_weights(draws: Float[Array, "n *shape"], log_weights: Float[Array, "n
     """
     weights = jax.nn.softmax(log_weights, axis=0)
 
-    def location_and_scale(weights: Array) -> tuple[Array, Array]:
+    def location_and_scale(weights: Array | float) -> tuple[Array, Array]:
         mean = jnp.sum(weights * draws, axis=0)
         return mean, sqrt_or_zero(jnp.sum(weights * (draws - mean) ** 2, axis=0))
 

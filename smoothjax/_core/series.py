@@ -159,7 +159,7 @@ def _as_numpy(value: Any) -> np.ndarray:
         plain = value.to_numpy()
         value = plain if plain.dtype != object else np.where(value.isna().to_numpy(), np.nan, plain)
     if np.ma.isMaskedArray(value):
-        value = (value if value.dtype.kind == "f" else value.astype(float)).filled(np.nan)
+        value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
     array = np.asarray(value)
     if array.dtype.kind not in "biufcO":
         raise TypeError(f"it holds values of type {array.dtype}")

@@ -17,7 +17,8 @@ def _standardised(hessian: Square) -> tuple[Point, Point, Square]:
     """Scales, and the eigenvalues and eigenvectors of the Hessian on them, which do not depend on units."""
     diagonal = np.abs(np.diagonal(hessian))
     scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    return scales, *np.linalg.eigh(hessian * scales * scales[:, None])
+    values, vectors = np.linalg.eigh(hessian * scales * scales[:, None])
+    return scales, values, vectors
 
 
 def whitening(hessian: Square, floor: float) -> Square:

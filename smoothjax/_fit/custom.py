@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from .objective import Evaluation, Objective, Stopped
@@ -15,7 +14,7 @@ from .stochastic import NAN_REASON
 _WINDOW = 50
 
 
-def minimise(objective: Objective, here: Evaluation, optimizer: optax.GradientTransformation) -> Point:
+def minimise(objective: Objective, here: Evaluation, optimizer: Any) -> Point:
     z = jnp.asarray(here.z, objective.dtype)
     state, previous = optimizer.init(z), np.inf
 
@@ -23,7 +22,7 @@ def minimise(objective: Objective, here: Evaluation, optimizer: optax.GradientTr
     def update_with_search(gradient: Array, state: Any, z: Array, value: Array, draw: Array) -> tuple[Any, Any]:
         return optimizer.update(
             gradient, state, z, value=value, grad=gradient, value_fn=lambda z: objective.traceable(z, draw)
-        )  # pyright: ignore
+        )
 
     searches, draw = False, np.asarray(0, np.uint32)
     while True:
@@ -40,7 +39,7 @@ def minimise(objective: Objective, here: Evaluation, optimizer: optax.GradientTr
                     searches = True
             if searches:
                 updates, state = update_with_search(gradient, state, z, jnp.asarray(here.value, z.dtype), draw)
-            z, draw = z + updates, objective.fresh_draw()  # pyright: ignore
+            z, draw = z + updates, objective.fresh_draw()
             here = objective(np.asarray(z), draw)
             objective.record(here)
             if not here.is_finite:

@@ -21,6 +21,7 @@ from .space import Point, Space
 
 Loss = Callable[[SmoothResult], Scalar]
 Coordinates = Float[Array, " n"]
+Draw = Array | np.ndarray
 
 
 class _Term(NamedTuple):
@@ -31,7 +32,7 @@ class _Term(NamedTuple):
     length: Array
     loss: Loss | None
 
-    def value(self, z: Coordinates, draw: Array) -> tuple[Scalar, Codes]:
+    def value(self, z: Coordinates, draw: Draw) -> tuple[Scalar, Codes]:
         model = self.space.place(self.call.model, self.space.leaves(z))
         call = self.call._replace(model=model, key=jax.random.fold_in(self.call.key, draw))
         if self.loss is None:
@@ -45,12 +46,12 @@ class _Term(NamedTuple):
 
 
 @eqx.filter_jit
-def _value_and_gradient(term: _Term, z: Coordinates, draw: Array) -> tuple[tuple[Scalar, Codes], Coordinates]:
+def _value_and_gradient(term: _Term, z: Coordinates | Point, draw: Draw) -> tuple[tuple[Scalar, Codes], Coordinates]:
     return jax.value_and_grad(term.value, has_aux=True)(z, draw)
 
 
 @eqx.filter_jit
-def _hessian_times(term: _Term, z: Coordinates, direction: Coordinates) -> Coordinates:
+def _hessian_times(term: _Term, z: Point, direction: Point) -> Coordinates:
     return jax.jvp(lambda z: _value_and_gradient(term, z, jnp.uint32(0))[1], (z,), (direction,))[1]
 
 
@@ -119,7 +120,7 @@ class Objective:
         )
         return (rows + rows.T) / 2
 
-    def traceable(self, z: Coordinates, draw: Array) -> Scalar:
+    def traceable(self, z: Coordinates, draw: Draw) -> Scalar:
         return jnp.sum(jnp.stack([term.value(z, draw)[0] for term in self._terms]))
 
     def model_at(self, z: Point) -> Model:

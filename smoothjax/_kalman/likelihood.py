@@ -14,7 +14,7 @@ from .._core.method import Likelihood
 from .._core.problem import Problem, Step, is_unresolved
 from .._core.status import Status, flag, root_cause
 from .._core.trees import detach
-from .._core.types import Code, Flag, Scalar, Vector
+from .._core.types import Code, Codes, Flag, Matrices, Scalar, Vector
 from .forward import Pass
 
 
@@ -70,3 +70,11 @@ def likelihood(problem: Problem, forward: Pass) -> Likelihood:
     return Likelihood(
         value, jax.vmap(functools.partial(_status, problem))(forward, parents, problem.steps, problem.moves)
     )
+
+
+def cancelled_variance(problem: Problem, forward: Pass, cov: Matrices) -> Codes:
+    """Only an exact observation can take a variance to zero. Without one, a zero is what rounding left of it."""
+    problem, forward = detach((problem, forward))
+    noisy = jax.vmap(lambda x, step: problem.observation(x, step)._has_density())(forward.mean, problem.steps).all()
+    vanished = (diagonal(cov) == 0) & jnp.any(forward.update.root != 0, axis=-1)
+    return flag(noisy & vanished.any(axis=1), Status.LOW_PRECISION)

@@ -18,7 +18,7 @@ from .._core.trees import detach
 from .._core.types import Key
 from .backward import draw_paths, smoothed_moments
 from .forward import Pass, run_filter
-from .likelihood import likelihood, standardised_innovation
+from .likelihood import cancelled_variance, likelihood, standardised_innovation
 
 
 class KalmanDiagnostics(eqx.Module):
@@ -71,7 +71,10 @@ class Kalman(Method):
     def _smooth(self, problem: Problem, key: Key) -> Smoothed:
         forward = run_filter(problem, linking=True)
         found = likelihood(problem, forward)
-        return Smoothed(*smoothed_moments(forward), found, found.status, _diagnostics(problem, forward))
+        moments = smoothed_moments(forward)
+        return Smoothed(
+            *moments, found, cancelled_variance(problem, forward, moments.cov), _diagnostics(problem, forward)
+        )
 
     def _filter(self, problem: Problem, key: Key) -> Filtered:
         forward = run_filter(problem)

@@ -1,5 +1,6 @@
 """The predictive mixture, sum over m of alpha[m] f(x | parent[m]), with its score and informations."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -53,7 +54,7 @@ def moments(weights: Weights, total: Scalar, rows: Rows) -> tuple[Vector, Matrix
 def transform(matrix: Matrix, rows: Rows) -> Rows:
     if len(rows) > SMALL:
         return tuple(matmul(matrix, jnp.stack(rows)))
-    return tuple(sum((line[j] * rows[j] for j in range(1, len(rows))), line[0] * rows[0]) for line in matrix)
+    return tuple(functools.reduce(jnp.add, map(jnp.multiply, line, rows)) for line in matrix)
 
 
 class GaussianMixture(eqx.Module):

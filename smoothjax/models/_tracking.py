@@ -87,9 +87,8 @@ class RangeBearing(_Target):
         positions = as_table(np.asarray(sensor) + (distance * [np.cos(bearing), np.sin(bearing)]).T)
         fields, noise, dt = _start(positions, inputs)
         scales = np.outer(vague_scale(positions) / 100, [1, 1 / dt]).ravel()
-        return cls(
-            **fields, noise_scale=[noise, noise / np.nanmedian(np.abs(distance))], initial_scale=scales, sensor=sensor
-        )  # pyright: ignore
+        fields |= dict(noise_scale=[noise, noise / np.nanmedian(np.abs(distance))], initial_scale=scales)
+        return cls(**fields, sensor=sensor)
 
     def observation(self, x: Array, k: Array, u: Any) -> sj.Normal:
         east, north = x[::2] - self.sensor
