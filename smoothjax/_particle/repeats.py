@@ -18,7 +18,7 @@ REPEAT_AXIS = "smoothjax_repeat"
 Output = TypeVar("Output")
 # A batch of this many particles stays in a CPU's cache; an accelerator wants all that its memory allows.
 _CPU_BATCH_PARTICLES = 50_000
-_CPU_HISTORY_BYTES, _ACCELERATOR_HISTORY_BYTES = 128e6, 2e9
+_CPU_HISTORY_BYTES, _ACCELERATOR_HISTORY_BYTES = 250e6, 2e9
 
 
 def history_bytes(problem: Problem, num_particles: int) -> int:
@@ -53,7 +53,7 @@ def over_repeats(
     def on_one_device(arrays: Any, streams: Stream) -> Output:
         batch = jax.vmap(lambda stream: function(eqx.combine(arrays, static), stream), axis_name=REPEAT_AXIS)
         # Reverse mode would otherwise hold every batch's history at once.
-        if batches > 1 and share * history_bytes(problem, num_particles) > 2 * _CPU_HISTORY_BYTES:
+        if batches > 1 and share * history_bytes(problem, num_particles) > _CPU_HISTORY_BYTES:
             batch = recomputed(batch)
         return jax.lax.map(batch, streams)
 
