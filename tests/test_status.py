@@ -137,6 +137,28 @@ def test_a_particle_search_that_runs_out_of_iterations():
         sj.smooth(Shaped(4.0), [0.5], method=method, key=KEY)
 
 
+def test_an_update_that_outruns_the_extended_filters_tangent():
+    class Bent(AR):
+        def observation(self, x, k, u):
+            return sj.Normal(jnp.exp(x), 0.1)
+
+    provoke(Status.POOR_LINEARISATION, 1, sj.Kalman(), Bent(), np.array([1.0, 5.0]))
+
+
+def test_an_observation_with_a_moving_edge_has_no_gradient():
+    class Box(OwnNormal):
+        def log_prob(self, value):
+            return jax.scipy.stats.uniform.logpdf(value, self.loc - self.scale, 2 * self.scale)
+
+    class Boxed(AR):
+        def observation(self, x, k, u):
+            return Box(x, self.noise)
+
+    run = jax.value_and_grad(lambda model: sj.log_likelihood(model, [0.0], method=METHODS["Particle"], key=KEY))
+    value, gradient = jax.jit(run)(Boxed())
+    assert value == pytest.approx(np.log(0.6827 / 2), abs=0.05) and np.isnan(gradient.noise)
+
+
 def test_float32_that_cannot_resolve_the_data_names_x64():
     y = ar_series()[1] + 1e8
     with jax.enable_x64(False):

@@ -86,8 +86,8 @@ def _analyse(options: argparse.Namespace, table: Table) -> Analysis:
     model = build(options.model, options.period, y, table.covariates)
     method = getattr(sj, options.method.capitalize())() if options.method else None
     if options.method == "particle" and model_file(options.model) is None and hasattr(model, "initial_scale"):
-        # The ready-made start is a thousand times as wide as the data, and no particle would land near them.
-        model = dataclasses.replace(model, initial_scale=model.initial_scale / 300)  # pyright: ignore
+        # The ready-made start is a hundred times as wide as the data, and no particle would land near them.
+        model = dataclasses.replace(model, initial_scale=model.initial_scale / 30)  # pyright: ignore
         table.notes.append(
             "for the particles' sake, the first state's prior is only about three times as wide as the data"
         )

@@ -18,6 +18,12 @@ from .types import Flag, Key
 _LARGE = 30.0
 
 
+def _stirling_error(n: Values) -> Values:
+    """log(n!) less Stirling's formula, for n above `_LARGE`."""
+    inverse = 1 / n
+    return inverse / 12 - inverse**3 / 360 + inverse**5 / 1260 - inverse**7 / 1680
+
+
 def _log_poisson(count: Values, rate: Values) -> Values:
     """log(rate**count exp(-rate) / gamma(count + 1)), for any real count >= 0."""
     large = count > _LARGE
@@ -26,9 +32,7 @@ def _log_poisson(count: Values, rate: Values) -> Values:
     ratio_rate = jnp.where(large, rate, _LARGE)
     near = ratio_rate > many / 2
     log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, ratio_rate - many, 0) / many), jnp.log(ratio_rate / many))
-    inverse = 1 / many
-    stirling = inverse / 12 - inverse**3 / 360 + inverse**5 / 1260 - inverse**7 / 1680
-    saddle = many * log_ratio - (ratio_rate - many) - 0.5 * jnp.log(2 * jnp.pi * many) - stirling
+    saddle = many * log_ratio - (ratio_rate - many) - 0.5 * jnp.log(2 * jnp.pi * many) - _stirling_error(many)
     return jnp.where(large, saddle, direct)
 
 
@@ -139,7 +143,13 @@ class NegativeBinomial(Count):
         overflowed = self.mean == jnp.inf
         size, mean = self.concentration, jnp.where(overflowed, 1, self.mean)
         log_mass = _log_binomial(size, count, size / (size + mean), mean / (size + mean)) - jnp.log1p(count / size)
-        return jnp.where(overflowed, -jnp.inf, log_mass)
+        # Near the Poisson limit that form's derivative in `size` cancels, so it is the Poisson with a correction.
+        near = size > _LARGE + count + mean
+        size = jnp.where(near, size, _LARGE + count + mean)
+        rising = (size + count - 0.5) * jnp.log1p(count / size) - count
+        rising += _stirling_error(size + count) - _stirling_error(size)
+        corrected = _log_poisson(count, mean) + rising + (mean - (size + count) * jnp.log1p(mean / size))
+        return jnp.where(overflowed, -jnp.inf, jnp.where(near, corrected, log_mass))
 
     def _in_range(self) -> Array:
         return (self.mean >= 0) & (self.concentration > 0)

@@ -49,9 +49,13 @@ def void(
 ) -> Float[Array, "*shape"]:
     """Replace what could not be computed. Its derivative by all `sources` is NaN, not the plausible 0 of a `where`."""
     failed = failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim))
+    return with_derivative_of(jnp.where(failed, value, x).astype(x.dtype), void_derivative(x, failed, sources))
+
+
+def void_derivative(x: Float[Array, "*shape"], failed: Bool[Array, "..."], sources: Any) -> Float[Array, "*shape"]:
+    """The same value, whose derivative by all `sources` is NaN where it could not be computed."""
     everything = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(sources) if eqx.is_inexact_array(leaf))
-    twin = x + jnp.where(failed, jnp.nan, 0) * everything
-    return with_derivative_of(jnp.where(failed, value, x).astype(x.dtype), twin)
+    return with_derivative_of(x, x + jnp.where(failed, jnp.nan, 0) * everything)
 
 
 def sqrt_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

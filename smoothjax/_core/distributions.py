@@ -238,6 +238,10 @@ def gaussian_mean(gaussian: Gaussian) -> Vector:
     return jnp.broadcast_to(gaussian._moments()[0], gaussian.shape).ravel()
 
 
+def gaussian_period(gaussian: Gaussian) -> Vector | None:
+    return None if gaussian.period is None else jnp.broadcast_to(gaussian.period, gaussian.shape).ravel()
+
+
 def gaussian_cov(gaussian: Gaussian) -> Matrix:
     if isinstance(gaussian, MultivariateNormal):
         return gaussian.cov

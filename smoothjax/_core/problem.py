@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .distributions import Continuous, Distribution, Factored, Gaussian, MultivariateNormal
+from .distributions import Continuous, Distribution, Factored, Gaussian, MultivariateNormal, gaussian_period
 from .linalg import epsilon
 from .model import Model
 from .status import Status, flag, root_cause
@@ -132,9 +132,7 @@ class Problem(eqx.Module):
     def period(self) -> Vector | None:
         """The period of each component of the state, where the transition declares any."""
         distribution = self.transition(*self.example)
-        if not isinstance(distribution, Gaussian) or distribution.period is None:
-            return None
-        return jnp.broadcast_to(distribution.period, self.state_shape).ravel()
+        return gaussian_period(distribution) if isinstance(distribution, Gaussian) else None
 
     def vectors(self, x: Float[Array, "*batch p"]) -> Float[Array, "..."]:
         return x.reshape(x.shape[:-1] + self.state_shape)

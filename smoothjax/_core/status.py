@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     KINK_OR_EDGE = 10
     NOT_CONVERGED = 11
     NOT_POSITIVE_DEFINITE = 12
+    POOR_LINEARISATION = 13
 
     @property
     def message(self) -> str:
@@ -74,6 +75,10 @@ _MESSAGES = {
     Status.NOT_POSITIVE_DEFINITE: (
         "The information is not positive definite, so the estimate is no strict maximum and has no standard error; "
         "use sample() under Particle(), with more particles or starts."
+    ),
+    Status.POOR_LINEARISATION: (
+        "The observation's mean bends too much between the predicted and the updated state for the extended Kalman "
+        "filter to follow; use method=Laplace() or method=Particle(), or narrow the prior."
     ),
 }
 

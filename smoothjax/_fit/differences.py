@@ -60,7 +60,7 @@ def _measure(objective: Objective, z: Point, steps: Square, most_keys: int) -> _
 
 def conclude(objective: Objective, z: Point, polish: bool) -> Outcome:
     """Standard errors at `z`, and whether it is the maximum. With `polish`, Newton's steps first bring it closer."""
-    if not objective.is_likelihood or len(z) > MAX_PARAMETERS:
+    if not objective.is_likelihood or len(z) > MAX_PARAMETERS or objective.space.in_network.any():
         return Outcome(z, True, "the loss stopped falling")
     here, bounded = averaged(objective, z, 16), objective.space.bounded
     scales = natural_scales(objective, here)

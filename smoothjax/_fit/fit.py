@@ -24,6 +24,11 @@ from .objective import Evaluation, Loss, Objective, Stopped
 from .result import FitResult, summarise
 from .space import make_space
 
+_NO_GRADIENT = (
+    "Look for sqrt, log or a norm at zero; under Particle, for an observation of bounded support; and under Kalman, "
+    "for a prior too vague for float32, which jax_enable_x64 mends."
+)
+
 
 def fit(
     model: Model,
@@ -128,7 +133,7 @@ def _explain(objective: Objective, calls: list[Call], first: Evaluation) -> str:
         return f"loss returned {first.value}, though the smoother's result is finite; check the loss function."
     slots = objective.space.slots
     names = [slot.name for slot in slots if not np.isfinite(first.gradient[slot.start : slot.stop]).all()]
-    return f"the gradient with respect to {', '.join(names)} is not finite; look for sqrt, log or a norm at zero."
+    return f"the gradient with respect to {', '.join(names)} is not finite. {_NO_GRADIENT}"
 
 
 def _term(call: Call, step: int, code: Status) -> str:

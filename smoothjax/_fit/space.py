@@ -35,6 +35,12 @@ class Space(eqx.Module):
         return np.concatenate([slot.range.has_boundary(slot.shape) for slot in self.slots])
 
     @property
+    def in_network(self) -> np.ndarray:
+        """Which coordinates are a layer's weights or biases, whose loss can go on falling as they grow for ever."""
+        layers = [slot.name.endswith((".weight", ".bias")) for slot in self.slots]
+        return np.repeat(layers, [slot.stop - slot.start for slot in self.slots])
+
+    @property
     def labels(self) -> list[str]:
         """A name for each entry of `values`."""
         return [

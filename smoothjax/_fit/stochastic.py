@@ -16,9 +16,9 @@ NAN_REASON = "the loss or its gradient became NaN or infinite"
 
 def natural_scales(objective: Objective, here: Evaluation) -> Point:
     """For each coordinate, a change that one observation would notice. That is 1 for a log; others have units."""
-    scales, unbounded = np.ones(len(here.z)), np.flatnonzero(~objective.space.bounded)
+    space = objective.space
+    scales, unbounded = np.where(space.bounded, 1, 0.1), np.flatnonzero(~space.bounded & ~space.in_network)
     if len(unbounded) > _MOST_PROBED:
-        scales[unbounded] = 0.1  # A network's weights.
         return scales
     noticed = objective.unit * (objective.num_steps if objective.is_likelihood else 100)
     for index in unbounded:
@@ -61,7 +61,7 @@ def _anneal(objective: Objective, here: Evaluation) -> tuple[Point, float]:
     A coordinate that travels steadily through a stage gets a longer step in the next, and any other a shorter one.
     """
     rates = _FIRST_RATE * natural_scales(objective, here)
-    longest = np.where(objective.space.bounded, 0.3, np.inf)
+    longest = np.select([objective.space.bounded, objective.space.in_network], [0.3, 0.03], np.inf)
     previous, quiet = np.inf, 0
     while True:
         visited = _stage(objective, here, rates)

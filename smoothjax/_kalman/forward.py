@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.distributions import gaussian_cov, gaussian_mean, gaussian_root
-from .._core.linalg import matmul, sandwich, symmetric, wrap
+from .._core.derivatives import void_derivative
+from .._core.distributions import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
+from .._core.linalg import epsilon, matmul, sandwich, symmetric, wrap
 from .._core.linearise import Linear, is_time_invariant, lineariser
 from .._core.problem import Problem, Step
 from .._core.trees import detach
@@ -53,7 +54,7 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
         move, seen = transition(previous.mean, moving), ~jnp.isnan(step.y)
         predicted = jnp.where(step.k == 0, previous.mean, move.mean)
         view = observation(predicted, step)
-        innovation = wrap(jnp.where(seen, step.y - view.mean, 0), _period(problem, predicted, step))
+        innovation = wrap(jnp.where(seen, step.y - view.mean, 0), gaussian_period(problem.observation(predicted, step)))
 
         matrices = hold(Matrices(move.jacobian, move.root, view.jacobian, view.root, seen, step.k > 0))
         if may_settle:
@@ -79,9 +80,21 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
     update = blank._replace(by_state=blank.by_state.at[: len(root)].set(root))
     start = _Carry(gaussian_mean(initial), symmetric(gaussian_cov(initial)), update, jnp.array(False))
     as_before = (problem.steps.k > 1) & jnp.all(missing == jnp.roll(missing, 1, axis=0), axis=1)
-    return jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before))[1]
+    forward = jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before))[1]
+    lost = _has_spurious_gain(forward.update)
+    mean, innovation, cov = (
+        void_derivative(x, lost, problem) for x in (forward.mean, forward.innovation, forward.posterior.cov)
+    )
+    return forward._replace(mean=mean, innovation=innovation, posterior=forward.posterior._replace(cov=cov))
 
 
-def _period(problem: Problem, x: Vector, step: Step) -> Array | None:
-    period = problem.observation(x, step).period
-    return None if period is None else jnp.broadcast_to(period, problem.observation_shape).ravel()
+def _has_spurious_gain(update: Update) -> Flag:
+    """Whether an ordinary innovation moves a component that stays vague by far more than its final uncertainty.
+
+    Rounding does that under a prior too wide for the precision. The values survive it, since the move is small
+    beside the prior; their derivatives do not.
+    """
+    eps, variances = epsilon(update.scales), jnp.sum(update.root**2, axis=-1, keepdims=True)
+    ordinary = update.scales < 30 * jnp.min(jnp.where(update.scales > 0, update.scales, jnp.inf), axis=0)
+    moves, final = (update.gain * jnp.where(ordinary, update.scales, 0)[:, None]) ** 2, variances[-1]
+    return jnp.any((final > 0) & (eps * variances > final) & (eps * moves > 0.3 * final) & (moves < variances / 10))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.derivatives import with_derivative_of
-from .._core.distributions import gaussian_cov, gaussian_mean
-from .._core.linalg import diagonal, epsilon, matmul
+from .._core.distributions import gaussian_cov, gaussian_mean, gaussian_period
+from .._core.linalg import diagonal, epsilon, matmul, wrap
+from .._core.linearise import is_linear_gaussian
 from .._core.method import Likelihood
 from .._core.problem import Problem, Step, is_unresolved
 from .._core.status import Status, flag, root_cause
@@ -42,6 +43,17 @@ def _is_too_coarse(record: Pass, step: Step, noise_variance: Vector) -> Flag:
     return is_unresolved(step.y, spread).any() | is_unresolved(record.mean, state_spread).any()
 
 
+def _is_poorly_linearised(problem: Problem, predicted: Vector, updated: Vector, step: Step) -> Flag:
+    """Whether the tangent at the prediction misses the mean at the update by over five of the noise's deviations."""
+    if is_linear_gaussian(problem, problem.observation):
+        return jnp.array(False)
+    start, change = jax.jvp(lambda x: gaussian_mean(problem.observation(x, step)), (predicted,), (updated - predicted,))
+    there = problem.observation(updated, step)
+    error = wrap(gaussian_mean(there) - start - change, gaussian_period(there))
+    variance = diagonal(gaussian_cov(there))
+    return jnp.any(~jnp.isnan(step.y) & (variance > 0) & (error**2 > 25 * variance))
+
+
 def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: Step) -> Code:
     moving = problem.transition(parent, move)
     valid = jnp.where(step.k == 0, problem.initial()._is_valid(), moving._is_valid())
@@ -55,6 +67,7 @@ def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: St
     contradicts = (record.update.scales == 0) & (jnp.abs(matmul(decorrelator, innovation)) > slack)
     return root_cause(
         flag(~valid, Status.INVALID_MODEL),
+        flag(_is_poorly_linearised(problem, predicted, record.mean, step), Status.POOR_LINEARISATION),
         jnp.where(
             contradicts.any(),
             Status.IMPOSSIBLE_OBSERVATION,

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.derivatives import derivative_only, recomputed
+from .._core.derivatives import derivative_only, recomputed, void_derivative
+from .._core.distributions import Distribution
 from .._core.drawing import draw, is_pathwise
 from .._core.linalg import wrap
 from .._core.noise import Stream
@@ -73,6 +74,9 @@ def run_filter(problem: Problem, streams: Stream, count: int, discount: float) -
         prior = derivative_only(jax.nn.log_softmax(prior) + jnp.log(count).astype(dtype))
 
         log_weights = prior + jax.vmap(problem.log_observation, in_axes=(-1, None))(particles, step)
+        if not isinstance(problem.observation(*problem.example), Distribution):
+            # A particle outside the support shows that it has an edge, whose movement no derivative here can see.
+            log_weights = void_derivative(log_weights, jnp.any(log_weights == -jnp.inf), problem.model)
         # Infinity marks NaN here, since a maximum need not propagate NaN on every backend.
         valid = (log_weights < jnp.inf) & jnp.isfinite(sum(particles))
         peak = jax.lax.stop_gradient(jnp.max(jnp.where(valid, log_weights, jnp.inf)))

@@ -39,7 +39,7 @@ def widened(
     means = jax.lax.stop_gradient(jnp.stack(part.means))
     bell = is_bell_shaped(means).all()
     thin = backward_ess < 0.05 * min(len(mixture.log_weights), 2000)
-    noisy = bell & (1 + jnp.var(means, axis=1).max() > 0.35 * jnp.sqrt(backward_ess))
+    noisy = bell & (1 + jnp.var(means, axis=1).max() > 0.2 * jnp.sqrt(backward_ess))
     where, bell = keep(allowed & (thin | noisy)), keep(bell)
     # Under `vmap` a branch would run both ways, so the repeats of a batch branch together.
     anywhere = jax.lax.pmax(where.astype(jnp.int32), REPEAT_AXIS) > 0

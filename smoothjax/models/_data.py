@@ -33,8 +33,8 @@ def step_variance(table: Table) -> Float[np.ndarray, " n"]:
 
 
 def vague_scale(table: Table) -> Float[np.ndarray, " n"]:
-    """A prior standard deviation that moves estimates by about a millionth of the data's spread."""
-    return 1e3 * np.sqrt(np.nanvar(table, axis=0) + step_variance(table))
+    """A prior standard deviation that moves estimates by under a ten-thousandth of the data's spread."""
+    return 100 * np.sqrt(np.nanvar(table, axis=0) + step_variance(table))
 
 
 def as_covariates(inputs: Any, length: int) -> Table:

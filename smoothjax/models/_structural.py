@@ -51,7 +51,7 @@ class Structural(sj.Model):
         fields: Any = dict(
             noise_var=variance / 4,
             initial_level=first_seen(y)[0],
-            initial_scale=max(scale, vague_scale(y)[0]) + (0 if inputs is None else 1e3 * abs(first_seen(y)[0])),
+            initial_scale=max(scale, vague_scale(y)[0]) + (0 if inputs is None else 100 * abs(first_seen(y)[0])),
             level_var=variance / 4 if level else None,
             trend_var=variance / 100 if trend else None,
             seasonal_var=None if period is None else variance / 100,

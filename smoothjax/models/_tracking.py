@@ -48,7 +48,7 @@ def _start(positions: Table, inputs: Any) -> tuple[Any, float, float]:
     dt = 1.0 if inputs is None or len(positions) < 2 else float(as_covariates(inputs, len(positions))[1:].mean()) or 1.0
     bends = np.abs(np.diff(positions, 2, axis=0))
     bends = bends[bends > 0]
-    noise = float(np.median(bends) / 1.65 if bends.size else vague_scale(positions).max() / 1e3)
+    noise = float(np.median(bends) / 1.65 if bends.size else vague_scale(positions).max() / 100)
     state = np.column_stack([first_seen(positions), np.zeros(positions.shape[1])]).ravel()
     return dict(acceleration_scale=0.3 * noise / dt**1.5, initial_state=state), noise, dt
 
@@ -75,7 +75,7 @@ class RangeBearing(_Target):
     """`ConstantVelocity` in the plane, seen from `sensor` as (range, bearing); `noise_scale` has one entry for each.
 
     The bearing is in radians, anticlockwise from the first axis, and wraps. The default method is the extended
-    Kalman smoother; use `Laplace` for a target that passes close to the sensor.
+    Kalman smoother; use `Laplace` for a target that passes close to the sensor, or is lost soon after the start.
     """
 
     sensor: Float[Array, "2"] = sj.constant(default=(0.0, 0.0))
@@ -86,7 +86,7 @@ class RangeBearing(_Target):
         distance, bearing = as_table(y, columns=2).T
         positions = as_table(np.asarray(sensor) + (distance * [np.cos(bearing), np.sin(bearing)]).T)
         fields, noise, dt = _start(positions, inputs)
-        scales = np.outer(vague_scale(positions) / 100, [1, 1 / dt]).ravel()
+        scales = np.outer(vague_scale(positions) / 10, [1, 1 / dt]).ravel()
         fields |= dict(noise_scale=[noise, noise / np.nanmedian(np.abs(distance))], initial_scale=scales)
         return cls(**fields, sensor=sensor)
 

@@ -58,6 +58,16 @@ def test_large_counts_keep_their_digits_in_float32():
     assert_allclose(ours, stats.poisson(1e7).logpmf(1e7 + 3000), atol=2e-3)
 
 
+@pytest.mark.parametrize("size", [1e2, 1e4, 1e6])
+def test_the_negative_binomial_near_its_poisson_limit_in_float32(size):
+    def log_prob(log_size):
+        return sj.NegativeBinomial(np.float32(20), jnp.exp(log_size)).log_prob(np.float32(31))
+
+    value, slope = jax.value_and_grad(log_prob)(np.log(np.float32(size)))
+    exact = [stats.nbinom.logpmf(31, n, n / (n + 20)) for n in size * np.exp([0, -0.01, 0.01])]
+    assert_allclose([value, slope], [exact[0], (exact[2] - exact[1]) / 0.02], atol=2e-5)
+
+
 def test_impossible_counts_and_invalid_parameters():
     assert np.all(sj.Binomial(3, 0.5).log_prob(np.array([-1, 1.5, 4])) == -np.inf)
     assert np.isnan(sj.Poisson(-1).log_prob(0))

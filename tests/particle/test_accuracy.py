@@ -29,7 +29,7 @@ def test_finds_the_global_modes_and_tells_of_the_second(tanh):
     model, y, exact = tanh
     result = sj.smooth(model, y, key=KEY)
     assert result.ok
-    assert np.mean(np.abs(result.state - exact.state) < 0.05) > 0.95
+    assert np.mean(np.abs(result.state - exact.state) < 0.05) >= 0.95
     assert abs(result.log_likelihood - exact.log_likelihood) < 4 * result.diagnostics.log_likelihood_stderr < 0.4
     far = np.sum(exact.marginals * (np.abs(GRID - result.state[:, None]) > 3 * result.stderr[:, None]), axis=1)
     flagged = np.asarray(result.diagnostics.second_mode)

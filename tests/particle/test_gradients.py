@@ -36,7 +36,7 @@ def test_gradients_to_model_data_and_inputs_with_widening_at_repeated_eigenvalue
             np.array([0.95, 0.1, 1.0]), y, inputs
         )
 
-    (ours, diagnostics), (exact, _) = jacobians(sj.Particle(1000, 64, discount=1.0)), jacobians(sj.Kalman())
+    (ours, diagnostics), (exact, _) = jacobians(sj.Particle(3000, 128, discount=1.0)), jacobians(sj.Kalman())
     assert diagnostics.widened.mean() > 0.3
     assert relative_error(ours[0], exact[0]).max() < 0.06
     for mine, theirs in zip(ours[1:], exact[1:], strict=True):
@@ -107,7 +107,7 @@ def test_a_network_in_the_transition_learns_through_the_smoother():
         return jnp.mean((sj.smooth(model, y, method=sj.Particle(100, 2), key=key).state - x) ** 2)
 
     untrained = model = Learned(eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=KEY))
-    optimizer = optax.adam(0.03)
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.01))
     state, update = optimizer.init(eqx.filter(model, eqx.is_array)), jax.jit(optimizer.update)
     for step in range(80):
         updates, state = update(error(model, *ar_series(seed=step), jax.random.key(step))[1], state)
