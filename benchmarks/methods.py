@@ -10,14 +10,14 @@ from benchmarks import cases
 from benchmarks.report import header, row
 from benchmarks.timing import measure
 
-KEY, NUM_SERIES, LENGTH = jax.random.key(0), 20, 200
+KEY, NUM_SERIES, LENGTH = jax.random.key(0), 10, 100
 
 
 def summary(model, method):
     smooth = jax.jit(functools.partial(sj.smooth, method=method, key=KEY))
     series = [sj.simulate(model, LENGTH, key=jax.random.key(seed + 1)) for seed in range(NUM_SERIES)]
     try:
-        seconds = measure(lambda: jax.block_until_ready(smooth(model, series[0][1])), 3).wall
+        seconds = measure(lambda: jax.block_until_ready(smooth(model, series[0][1])), 2).wall
     except ValueError:
         return "cannot run"
     results = [smooth(model, y) for _, y in series]

@@ -10,13 +10,13 @@ from jaxtyping import Array
 
 from ._core.checks import bind, check_memory, data_status
 from ._core.derivatives import sqrt_or_zero, void
-from ._core.drawing import simulate_series
 from ._core.linalg import diagonal
 from ._core.method import Likelihood, Margins, Method
 from ._core.model import Model
 from ._core.prediction import NUM_DRAWS
 from ._core.problem import Problem
 from ._core.results import FilterResult, ForecastResult, Prediction, SampleResult, SmoothResult
+from ._core.simulation import simulate_series
 from ._core.status import Status, from_first, is_fatal, root_cause, then
 from ._core.trees import join
 from ._core.types import Codes, Key, Matrices, Vectors

@@ -12,7 +12,6 @@ from .derivatives import derivative_only, sqrt_or_zero, with_derivative_of
 from .distributions import Continuous, Gaussian, MultivariateNormal, Normal, StudentT
 from .linalg import matmul
 from .noise import Stream, antithetic
-from .problem import Problem, Step
 from .types import Key, Particles, Vector, Weights
 
 
@@ -75,23 +74,3 @@ def follow_weights(draws: Float[Array, "n *shape"], log_weights: Float[Array, "n
     (mean, scale), (plain_mean, plain_scale) = location_and_scale(weights), location_and_scale(1 / len(draws))
     stretch = jnp.where(plain_scale > 0, scale / jnp.where(plain_scale > 0, plain_scale, 1), 1)
     return with_derivative_of(draws, mean + stretch * (draws - plain_mean))
-
-
-def simulate_series(problem: Problem, key: Key) -> tuple[Float[Array, "T p"], Array]:
-    def sample(distribution: Any, key: Key, shape: tuple[int, ...]) -> Array:
-        if not hasattr(distribution, "sample"):
-            raise ValueError(f"{type(distribution).__name__} has no method sample(key), which simulate needs.")
-        return jnp.asarray(distribution.sample(key)).reshape(shape)
-
-    def move(x: Vector, scanned: tuple[Step, Key]) -> tuple[Vector, Vector]:
-        step, key = scanned
-        x = jnp.where(step.k == 0, x, sample(problem.transition(x, step._replace(k=step.k.clip(1))), key, x.shape))
-        return (x.astype(problem.dtype),) * 2  # pyright: ignore[reportReturnType]
-
-    def observe(x: Vector, step: Step, key: Key) -> Array:
-        return sample(problem.observation(x, step), key, problem.observation_shape)
-
-    keys = jax.random.split(key, (2, problem.length))
-    start = sample(problem.initial(), keys[0, 0], (problem.size,)).astype(problem.dtype)
-    _, states = jax.lax.scan(move, start, (problem.moves._replace(k=problem.steps.k), keys[0]))
-    return states, jax.vmap(observe)(states, problem.steps, keys[1])

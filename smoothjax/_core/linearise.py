@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float
 
-from .distributions import Gaussian, gaussian_cov, gaussian_mean, gaussian_root
+from .distributions import Gaussian
+from .gaussians import gaussian_cov, gaussian_mean, gaussian_root
 from .linalg import symmetric
 from .problem import Problem, Step
 from .trees import is_constant

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .distributions import Continuous, Distribution, Factored, Gaussian, MultivariateNormal, gaussian_period
+from .distributions import Continuous, Distribution, Factored, Gaussian, MultivariateNormal
+from .gaussians import gaussian_period
 from .linalg import epsilon
 from .model import Model
 from .status import Status, flag, root_cause

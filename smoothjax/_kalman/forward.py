@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.derivatives import void_derivative
-from .._core.distributions import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
+from .._core.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
 from .._core.linalg import epsilon, matmul, sandwich, symmetric, wrap
 from .._core.linearise import Linear, is_time_invariant, lineariser
 from .._core.problem import Problem, Step

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.derivatives import with_derivative_of
-from .._core.distributions import gaussian_cov, gaussian_mean, gaussian_period
+from .._core.gaussians import gaussian_cov, gaussian_mean, gaussian_period
 from .._core.linalg import diagonal, epsilon, matmul, wrap
 from .._core.linearise import is_linear_gaussian
 from .._core.method import Likelihood

@@ -1,11 +1,20 @@
 """What `Particle` reports of its own computation."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.linalg import wrap
+from .._core.problem import Problem
 from .._core.report import name_steps
-from .._core.types import Scalar
+from .._core.trees import detach
+from .._core.types import Matrices, Scalar
+from .backward import Modes
+from .forward import Report
+from .paths import Paths
+from .pooling import Alive, Pooled, average
 
 
 class ParticleDiagnostics(eqx.Module):
@@ -55,3 +64,43 @@ class ParticleDiagnostics(eqx.Module):
                 "estimate +- 1.96 stderr misleads there; use sample() for intervals"
             )
         return lines
+
+
+def diagnose(
+    problem: Problem,
+    report: Report,
+    modes: Modes,
+    draws: Paths,
+    living: Alive,
+    pooled: Pooled,
+    cov: Matrices,
+    cross: Matrices | None,
+) -> ParticleDiagnostics:
+    spread = average(wrap(modes.state - pooled.state, problem.period) ** 2, living)
+    far = wrap(draws - pooled.state, problem.period) ** 2 > 9 * jnp.diagonal(cov, axis1=1, axis2=2)
+    far_mass = average(far.astype(problem.dtype).mean(axis=1), living).max(axis=-1)
+    each = report.log_increment.sum(axis=1)
+    return ParticleDiagnostics(
+        filter_ess=report.ess,
+        backward_ess=modes.backward_ess,
+        iterations=modes.iterations,
+        widened=modes.widened,
+        repeat_states=problem.vectors(modes.state),
+        repeat_log_likelihoods=each,
+        monte_carlo_stderr=problem.vectors(detach(jnp.sqrt(spread / (living.sum(axis=0)[:, None] - 1)))),
+        log_likelihood_stderr=_jackknife_stderr(detach(each)),
+        observed_information=problem.matrices(pooled.information),
+        complete_information=problem.matrices(average(modes.complete_information, living)),
+        cross_information=None if cross is None else problem.matrices(cross),
+        far_mass=far_mass,
+        second_mode=far_mass > 0.1,
+    )
+
+
+def _jackknife_stderr(log_likelihoods: Float[Array, " N"]) -> Scalar:
+    """Of the log of the mean. Unlike the delta method, it grows without bound when one repeat dominates."""
+    logs = log_likelihoods - log_likelihoods.max()
+    top = jnp.arange(len(logs)) == jnp.argmax(logs)
+    without_top = jax.nn.logsumexp(jnp.where(top, -jnp.inf, logs))
+    left_out = jnp.where(top, without_top, jnp.log(jnp.exp(logs).sum() - jnp.exp(logs)))
+    return jnp.sqrt((len(logs) - 1) * jnp.var(left_out))

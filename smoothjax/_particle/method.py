@@ -24,6 +24,7 @@ from .._core.trees import take
 from .._core.types import Key
 from . import pooling
 from .backward import Search, cross_information, find_modes
+from .diagnostics import diagnose
 from .forward import PATHS, History, Report, inherited, run_filter
 from .iterations import ITERATIONS
 from .paths import distinct_count, draw_filter_states, simulate_backwards, with_score_derivative
@@ -147,7 +148,7 @@ class Particle(Method):
             flag(is_lost_in_rounding(pooled.information, cov), Status.LOW_PRECISION),
             flag(pooling.is_contradicted(paths, cov, moves), Status.THIN_BACKWARD_SAMPLE),
         )
-        diagnostics = pooling.diagnose(problem, report, modes, paths, living, pooled, cov, cross)
+        diagnostics = diagnose(problem, report, modes, paths, living, pooled, cov, cross)
         return Smoothed(pooled.state, cov, lag_one_cov, pooling.pool_likelihood(problem, report), status, diagnostics)
 
     def _filter(self, problem: Problem, key: Key) -> Filtered:
@@ -159,7 +160,7 @@ class Particle(Method):
         living = pooling.alive(report)
         pooled = pooling.pool_modes(problem, report, modes, living)
         cov, mean = pooled.inverse_information, pooling.average_state(problem, report.mean, living)
-        diagnostics = pooling.diagnose(problem, report, modes, draws, living, pooled, cov, None)
+        diagnostics = diagnose(problem, report, modes, draws, living, pooled, cov, None)
         moves = 1 / diagonal(pooling.average(modes.complete_information, living))
         status = root_cause(
             pooled.status, flag(pooling.is_contradicted(draws, cov, moves), Status.THIN_BACKWARD_SAMPLE)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core.distributions import Distribution, Gaussian, gaussian_cov, gaussian_mean, gaussian_whitener
+from .._core.distributions import Distribution, Gaussian
+from .._core.gaussians import gaussian_cov, gaussian_mean, gaussian_whitener
 from .._core.linalg import SMALL, matmul
 from .._core.problem import Problem, Step
 from .._core.trees import is_constant

@@ -8,14 +8,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.derivatives import with_derivative_of
 from .._core.distributions import Distribution
-from .._core.linalg import diagonal, factorise, wrap
+from .._core.linalg import diagonal, factorise
 from .._core.method import Likelihood
 from .._core.problem import Problem, Step, inspect
 from .._core.status import Status, flag, from_first, root_cause, then
 from .._core.trees import detach, select
-from .._core.types import Code, Codes, Key, Matrices, Scalar, Vector, Vectors
+from .._core.types import Code, Codes, Key, Matrices, Vector, Vectors
 from .backward import Modes
-from .diagnostics import ParticleDiagnostics
 from .forward import Report, unwrapped
 from .paths import Paths
 from .widening import is_bell_shaped
@@ -129,46 +128,6 @@ def is_contradicted(draws: Paths, cov: Matrices, step_variance: Vectors) -> Bool
     wide, very_wide = (jnp.any(suspect & (variance > ratio * diagonal(cov)), axis=-1) for ratio in (2.5, 5))
     # The draws are noisy too, so a mild excess counts only where it is widespread.
     return very_wide | (wide & (wide.mean() > 0.25))
-
-
-def diagnose(
-    problem: Problem,
-    report: Report,
-    modes: Modes,
-    draws: Paths,
-    living: Alive,
-    pooled: Pooled,
-    cov: Matrices,
-    cross: Matrices | None,
-) -> ParticleDiagnostics:
-    spread = average(wrap(modes.state - pooled.state, problem.period) ** 2, living)
-    far = wrap(draws - pooled.state, problem.period) ** 2 > 9 * jnp.diagonal(cov, axis1=1, axis2=2)
-    far_mass = average(far.astype(problem.dtype).mean(axis=1), living).max(axis=-1)
-    each = report.log_increment.sum(axis=1)
-    return ParticleDiagnostics(
-        filter_ess=report.ess,
-        backward_ess=modes.backward_ess,
-        iterations=modes.iterations,
-        widened=modes.widened,
-        repeat_states=problem.vectors(modes.state),
-        repeat_log_likelihoods=each,
-        monte_carlo_stderr=problem.vectors(detach(jnp.sqrt(spread / (living.sum(axis=0)[:, None] - 1)))),
-        log_likelihood_stderr=_jackknife_stderr(detach(each)),
-        observed_information=problem.matrices(pooled.information),
-        complete_information=problem.matrices(average(modes.complete_information, living)),
-        cross_information=None if cross is None else problem.matrices(cross),
-        far_mass=far_mass,
-        second_mode=far_mass > 0.1,
-    )
-
-
-def _jackknife_stderr(log_likelihoods: Float[Array, " N"]) -> Scalar:
-    """Of the log of the mean. Unlike the delta method, it grows without bound when one repeat dominates."""
-    logs = log_likelihoods - log_likelihoods.max()
-    top = jnp.arange(len(logs)) == jnp.argmax(logs)
-    without_top = jax.nn.logsumexp(jnp.where(top, -jnp.inf, logs))
-    left_out = jnp.where(top, without_top, jnp.log(jnp.exp(logs).sum() - jnp.exp(logs)))
-    return jnp.sqrt((len(logs) - 1) * jnp.var(left_out))
 
 
 def pool_draws(draws: Float[Array, "N n ..."], report: Report, key: Key) -> Float[Array, "N*n ..."]:
