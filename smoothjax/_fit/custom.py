@@ -29,6 +29,7 @@ def minimise(objective: Objective, here: Evaluation, optimizer: Any) -> Point:
         visited = []
         for _ in range(_WINDOW):
             gradient = jnp.asarray(here.gradient, objective.dtype)
+            updates = None
             if not searches:
                 try:
                     updates, state = optimizer.update(gradient, state, z)
@@ -37,7 +38,7 @@ def minimise(objective: Objective, here: Evaluation, optimizer: Any) -> Point:
                     if "value" not in str(error):
                         raise
                     searches = True
-            if searches:
+            if updates is None:
                 updates, state = update_with_search(gradient, state, z, jnp.asarray(here.value, z.dtype), draw)
             z, draw = z + updates, objective.fresh_draw()
             here = objective(np.asarray(z), draw)

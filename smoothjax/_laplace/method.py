@@ -55,7 +55,7 @@ class Laplace(Method):
 
     It uses no particles, so it suits states of many components. It has no `filter`.
 
-    Args:
+    Attributes:
         tolerance: The distance from the mode, in standard errors, at which the search takes a last Newton step and
             stops. By default 0.01 in float32 and 0.00001 in float64.
         max_iterations: The most paths that the search may try.

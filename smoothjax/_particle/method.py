@@ -39,7 +39,7 @@ class Particle(Method):
 
     `num_starts=0, widen=False` is the method as the paper prints it.
 
-    Args:
+    Attributes:
         num_particles: The particles in each repeat, M.
         num_repeats: The independent repeats that are averaged, N.
         iteration: How a mode is sought: `"newton"`, `"em-gradient"`, `"bhhh"` or `"em"`.
