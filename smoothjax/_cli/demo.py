@@ -12,7 +12,7 @@ import smoothjax as sj
 from .._extras import require
 
 Series = Float[np.ndarray, " T"]
-_LENGTH, _SERIES_FOR_COVERAGE = 101, 8
+_LENGTH, _SERIES_FOR_COVERAGE = 101, 3
 
 
 def exact_tanh(model: Any, y: Series) -> tuple[Series, Series]:
