@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .linalg import diagonal, factorise_covariance, is_covariance, matmul, wrap
 from .types import Flag, Key, Matrix, Scalar, Vector
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 Values = Float[Array, "*shape"]
+Seen = Bool[Array, "*shape"] | bool
 
 
 def as_floats(value: Any) -> Values:
@@ -51,12 +52,10 @@ class Distribution(eqx.Module):
         return jnp.array(True)
 
 
-def _standardise(value: ArrayLike, loc: Values, scale: Values, period: Values | None) -> tuple[Array, Values, Values]:
-    """Which components are seen, their standardised residuals and log scales. No NaN enters the others' gradients."""
-    value = as_floats(value)
-    seen = ~jnp.isnan(value)
+def _standardise(value: Values, seen: Seen, loc: Values, scale: Values, period: Values | None) -> tuple[Values, Values]:
+    """Standardised residuals and log scales. No NaN from a component that is not seen enters the others' gradients."""
     scale = jnp.where(seen, scale, 1)
-    return seen, wrap(jnp.where(seen, value - loc, 0), period) * (1 / scale), jnp.log(scale)
+    return wrap(jnp.where(seen, value - loc, 0), period) * (1 / scale), jnp.log(scale)
 
 
 class Normal(Distribution):
@@ -76,7 +75,10 @@ class Normal(Distribution):
         self.loc, self.scale, self.period = as_floats(loc), as_floats(scale), _as_period(period)
 
     def log_prob(self, value: ArrayLike) -> Values:
-        seen, z, log_scale = _standardise(value, self.loc, self.scale, self.period)
+        return self._log_terms(as_floats(value), ~jnp.isnan(as_floats(value)))
+
+    def _log_terms(self, value: Values, seen: Seen) -> Values:
+        z, log_scale = _standardise(value, seen, self.loc, self.scale, self.period)
         # A scale that underflowed to zero, as exp does at a far-out particle, makes any other value impossible.
         return -0.5 * z * z - jnp.where(seen & (self.scale != 0), log_scale + _LOG_ROOT_TWO_PI, 0)
 
@@ -196,7 +198,10 @@ class StudentT(Distribution):
         self.df, self.loc, self.scale = as_floats(df), as_floats(loc), as_floats(scale)
 
     def log_prob(self, value: ArrayLike) -> Values:
-        seen, z, log_scale = _standardise(value, self.loc, self.scale, None)
+        return self._log_terms(as_floats(value), ~jnp.isnan(as_floats(value)))
+
+    def _log_terms(self, value: Values, seen: Seen) -> Values:
+        z, log_scale = _standardise(value, seen, self.loc, self.scale, None)
         df = self.df
         # The difference of log gammas cancels at a large df, where its series is exact to rounding.
         series = -1 / (4 * df) + 1 / (24 * df**3) - 1 / (20 * df**5) + 17 / (112 * df**7)

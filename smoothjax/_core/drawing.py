@@ -12,7 +12,9 @@ from .derivatives import derivative_only, sqrt_or_zero, with_derivative_of
 from .distributions import Continuous, Gaussian, MultivariateNormal, Normal, StudentT
 from .linalg import matmul
 from .noise import Stream, antithetic
-from .types import Key, Particles, Vector, Weights
+from .rows import as_rows, first_particle
+from .types import Key, Rows, Vector, Weights
+from .unrolling import over_particles
 
 
 def is_pathwise(distribution: Any) -> bool:
@@ -20,14 +22,14 @@ def is_pathwise(distribution: Any) -> bool:
     return isinstance(distribution, Continuous) or getattr(distribution, "has_rsample", False) is True
 
 
-def draw(given: Callable[[Vector], Any], parents: Particles, stream: Stream) -> tuple[Float[Array, "n M"], Weights]:
+def draw(given: Callable[[Vector], Any], parents: Rows, stream: Stream) -> tuple[Rows, Weights]:
     """One draw from `given(parent)` for each parent, and log weights that are zero but carry a derivative.
 
     Nothing shows whether a foreign `sample` is differentiable: one that hides a discrete choice has a derivative,
     but a wrong one. So unless it declares `has_rsample`, the draw is held fixed and its log density is
     differentiated instead (the score-function estimator), which is noisier but right for any sampler.
     """
-    example, count, dtype = given(parents[:, 0]), parents.shape[1], parents.dtype
+    example, count, dtype = given(first_particle(parents)), len(parents[0]), parents[0].dtype
     if isinstance(example, Continuous):
         half = (math.prod(example.shape), (count + 1) // 2)
         if isinstance(example, Gaussian):
@@ -35,8 +37,8 @@ def draw(given: Callable[[Vector], Any], parents: Particles, stream: Stream) -> 
         else:
             radius, cosine = jax.lax.optimization_barrier(stream.polar(half))
             noise = (jnp.tile(radius.astype(dtype), 2)[:, :count], antithetic(cosine.astype(dtype), count))
-        values = jax.vmap(lambda x, *own: _from_noise(given(x), *own), in_axes=-1, out_axes=-1)(parents, *noise)
-        return values, jnp.zeros(count, dtype)
+        values = over_particles(lambda x, *own: _from_noise(given(x), *own), parents, *noise)
+        return as_rows(values), jnp.zeros(count, dtype)
 
     def one(parent: Vector, key: Key) -> tuple[Vector, Array]:
         distribution = given(parent)
@@ -46,7 +48,8 @@ def draw(given: Callable[[Vector], Any], parents: Particles, stream: Stream) -> 
         value = jax.lax.stop_gradient(value)
         return value.ravel().astype(dtype), derivative_only(jnp.sum(distribution.log_prob(value)).astype(dtype))
 
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(parents, stream.keys(count))
+    values, scores = jax.vmap(one, in_axes=-1, out_axes=-1)(jnp.asarray(parents), stream.keys(count))
+    return as_rows(values), scores
 
 
 def _from_noise(distribution: Normal | MultivariateNormal | StudentT, *noise: Vector) -> Vector:

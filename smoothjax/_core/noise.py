@@ -50,12 +50,12 @@ class Stream(NamedTuple):
     def keys(self, count: int) -> Key:
         return jax.random.split(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), count)
 
-    def _uniforms(self, shape: tuple[int, ...], lane: int) -> tuple[Singles, Singles]:
+    def _uniforms(self, shape: tuple[int, ...], lane: int | Words) -> tuple[Singles, Singles]:
         counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
         left, right = threefry(self.seed, counters, jnp.uint32(lane + 1))
         return _to_unit_interval(left), _to_unit_interval(right)
 
-    def uniform(self, shape: tuple[int, ...], lane: int = 0) -> Singles:
+    def uniform(self, shape: tuple[int, ...], lane: int | Words = 0) -> Singles:
         """Numbers strictly between 0 and 1. Lanes are independent of each other."""
         return self._uniforms(shape, lane)[0]
 
@@ -79,5 +79,5 @@ def _to_unit_interval(word: Words) -> Singles:
 
 def antithetic(half: Float[Array, "p half"], count: int) -> Float[Array, "p count"]:
     """Symmetric noise followed by its negative: half the random numbers, and no error in the mean."""
-    half = jax.lax.optimization_barrier(half)  # Or the compiler computes it twice.
-    return jnp.concatenate([half, -half], axis=-1)[..., :count]
+    signs = jnp.where(jnp.arange(count) < half.shape[-1], 1, -1).astype(half.dtype)
+    return jnp.concatenate([half, half], axis=-1)[..., :count] * signs

@@ -51,10 +51,11 @@ def predict_by_drawing(whole: Problem, status: Codes, states: Particles, log_wei
 
     def advance(cloud: tuple[Particles, Weights], scanned: tuple[Step, Stream]) -> tuple[tuple, Predicted]:
         (parents, log_weights), (step, streams) = cloud, scanned
-        states, scores = draw(lambda x: whole.transition(x, step), parents, take(streams, 0))
-        log_weights = log_weights + scores
+        moved, scores = draw(lambda x: whole.transition(x, step), parents, take(streams, 0))
+        states, log_weights = jnp.asarray(moved), log_weights + scores
         state = _margins(lambda x: whole.transition(x, step), parents, states, log_weights)
-        values, scores = draw(lambda x: whole.observation(x, step), states, take(streams, 1))
+        seen, scores = draw(lambda x: whole.observation(x, step), moved, take(streams, 1))
+        values = jnp.asarray(seen)
         observation = _margins(lambda x: whole.observation(x, step), states, values, log_weights, scores)
         code = _validity(whole, parents[:, 0], states[:, 0], step, states, values)
         return (states, log_weights), Predicted(state, observation, code)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .distributions import Continuous, Distribution, Factored, Gaussian, MultivariateNormal
+from .distributions import Continuous, Distribution, Factored, Gaussian, MultivariateNormal, Normal, StudentT
 from .gaussians import gaussian_period
 from .linalg import epsilon
 from .model import Model
@@ -95,6 +95,8 @@ class Problem(eqx.Module):
     def log_density(self, distribution: Any, x: Vector) -> Scalar:
         if isinstance(distribution, MultivariateNormal):
             return distribution._log_whole(x)
+        if isinstance(distribution, Normal | StudentT):  # A state has no missing components to look for.
+            return jnp.sum(distribution._log_terms(x.reshape(self.state_shape), True)).astype(self.dtype)
         return jnp.sum(distribution.log_prob(x.reshape(self.state_shape))).astype(self.dtype)
 
     def log_observation(self, x: Vector, step: Step) -> Scalar:

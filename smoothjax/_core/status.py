@@ -103,7 +103,7 @@ def is_fatal(codes: Int[Array, "*steps"]) -> Bool[Array, "*steps"]:
 
 def _first(failed: Bool[Array, " T"]) -> Int[Array, ""]:
     """The first step that failed, or T."""
-    return jnp.min(jnp.where(failed, jnp.arange(len(failed)), len(failed)))
+    return jnp.argmax(jnp.append(failed, True))
 
 
 def from_first(failed: Bool[Array, " T"]) -> Bool[Array, " T"]:

@@ -10,16 +10,16 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.derivatives import recomputed
 from .._core.implicit import implicit
 from .._core.linalg import symmetric
-from .._core.noise import Stream
 from .._core.problem import Problem, Step
 from .._core.trees import detach, join, take
 from .._core.types import Codes, Matrices, Matrix, Vector, Vectors, Weights
-from .forward import STARTS, Cloud, History
+from .chance import STARTS, Chance
+from .forward import Cloud, History
 from .iterations import find_mode
 from .mixture import GaussianMixture, predictive_mixture
 from .objective import Following, Objective
-from .resampling import evenly_spaced, gather, pick
-from .starts import best_start, screening_part
+from .resampling import evenly_spaced, pick
+from .starts import best_start, rough_weights, screening_part
 from .widening import widened
 
 
@@ -44,21 +44,20 @@ class Modes(NamedTuple):
 
 
 def find_modes(
-    problem: Problem, history: History, filter_mean: Vectors, streams: Stream, search: Search, smoothing: bool
+    problem: Problem, history: History, filter_mean: Vectors, chances: Chance, search: Search, smoothing: bool
 ) -> Modes:
     """Without `smoothing`, no step looks at the next one, which gives the filter's modes."""
 
-    def draw_starts(cloud: Cloud, weights: Weights | None, stream: Stream) -> Float[Array, "starts p"]:
+    def draw_starts(cloud: Cloud, weights: Weights | None, chance: Chance) -> Float[Array, "starts p"]:
         """By the given weights, or else by the cloud's own."""
         if weights is None or search.num_starts == 0:
-            index = cloud.spread_out(search.num_starts, stream, STARTS)
+            index = cloud.spread_out(search.num_starts, chance.offset(STARTS))
         else:
-            uniform = stream.uniform((), STARTS).astype(problem.dtype)
-            index = pick(detach(weights), evenly_spaced(search.num_starts, uniform))
-        return detach(gather(cloud.particles, index).T)
+            index = pick(weights, evenly_spaced(search.num_starts, chance.offset(STARTS)))
+        return detach(cloud.at(index).T)
 
     def retreat(carry: tuple[Vector, Array], scanned: tuple) -> tuple[tuple[Vector, Array], Modes]:
-        (following, starts), (step, move, next_move, parents, mean, stream) = carry, scanned
+        (following, starts), (step, move, next_move, parents, mean, chance) = carry, scanned
         exists = (step.k < problem.length - 1) & smoothing
         mixture = predictive_mixture(problem, parents, move, mean)
         objective = Objective(problem, step, Following(exists, following, next_move), mixture)
@@ -71,14 +70,14 @@ def find_modes(
         ascent = find_mode(detach(objective), start, search.iteration, search.tolerance, search.max_iterations)
         mode, local = implicit(objective.at, ascent.mode, ascent.extra)
         # The backward weights here are alpha[k-1] f(xhat[k] | x): just what the earlier step's starts are drawn by.
-        starts = draw_starts(parents, objective.weights(mode) if smoothing else None, stream)
+        starts = draw_starts(parents, rough_weights(mixture.log_terms(mode))[0] if smoothing else None, chance)
         informations = symmetric(local.observed_information), symmetric(local.complete_information)
         return (mode, starts), Modes(mode, *informations, local.backward_ess, ascent.iterations, widen, ascent.status)
 
     last, mean = history.last, detach(filter_mean)
-    carry = mean[-1], draw_starts(last, None, take(streams, 0))
+    carry = mean[-1], draw_starts(last, None, take(chances, 0))
     next_moves = join(take(problem.steps, slice(1, None)), take(problem.steps, slice(-1, None)))
-    scanned = problem.steps, problem.moves, next_moves, history.parents, mean, streams
+    scanned = problem.steps, problem.moves, next_moves, history.parents, mean, chances
     return jax.lax.scan(recomputed(retreat), carry, scanned, reverse=True)[1]
 
 

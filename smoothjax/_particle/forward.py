@@ -10,24 +10,26 @@ from .._core.derivatives import derivative_only, recomputed, void_derivative
 from .._core.distributions import Distribution
 from .._core.drawing import draw, is_pathwise
 from .._core.linalg import wrap
-from .._core.noise import Stream
 from .._core.problem import Problem, Step
-from .._core.trees import take
-from .._core.types import Particles, Vector, Vectors, Weights
+from .._core.rows import component_sum, first_particle, weighted_sum
+from .._core.trees import select, take
+from .._core.types import Rows, Scalar, Vector, Vectors, Weights
+from .._core.unrolling import over_particles
+from .chance import RESAMPLING, Chance
 from .resampling import as_weights, evenly_spaced, gather, systematic
-
-# The lanes of a step's stream. Drawing the particles takes lane 0.
-RESAMPLING, STARTS, PATHS, CHOICES = 1, 2, 3, 4
 
 
 class Cloud(NamedTuple):
-    particles: Particles
+    particles: Rows
     log_weights: Weights  # The largest is zero.
     survivors: Int[Array, " M"]  # The resampled indices, in order: the parents of the next step's particles.
 
-    def spread_out(self, count: int, stream: Stream, lane: int) -> Int[Array, " count"]:
+    def at(self, index: Int[Array, "*n"]) -> Float[Array, "p *n"]:
+        return jnp.asarray(gather(self.particles, index))
+
+    def spread_out(self, count: int, offset: Scalar) -> Int[Array, " count"]:
         """The indices of `count` draws from the cloud."""
-        places = evenly_spaced(count, stream.uniform((), lane)) * len(self.survivors)
+        places = evenly_spaced(count, offset) * len(self.survivors)
         return gather(self.survivors, places.astype(jnp.int32))
 
 
@@ -57,53 +59,56 @@ def inherited(log_weights: Weights, index: Int[Array, " n"], discount: float) ->
     return discount * gather(derivative_only(log_weights), index)
 
 
-def run_filter(problem: Problem, streams: Stream, count: int, discount: float) -> tuple[History, Report]:
-    """`streams` has one entry a step."""
+def run_filter(problem: Problem, chances: Chance, count: int, discount: float) -> tuple[History, Report]:
+    """`chances` has one entry a step."""
     dtype, period = problem.dtype, problem.period
     if not is_pathwise(problem.transition(*problem.example)):
         # All of the transition's derivative then passes through the weights, so a discount costs five times the bias.
         discount **= 0.2
 
-    def advance(parents: Cloud, scanned: tuple[Step, Step, Stream]) -> tuple[Cloud, tuple[Cloud, Report]]:
-        step, move, stream = scanned
+    def advance(parents: Cloud, scanned: tuple[Step, Step, Chance]) -> tuple[Cloud, tuple[Cloud, Report]]:
+        step, move, chance = scanned
         first, ancestors = step.k == 0, parents.survivors
         resampled = gather(parents.particles, ancestors)
-        moved, scores = draw(lambda x: problem.transition(x, move), resampled, stream)
-        particles = jnp.where(first, parents.particles, moved)
+        moved, scores = draw(lambda x: problem.transition(x, move), resampled, chance.stream)
+        particles = select(first, parents.particles, moved)
         prior = jnp.where(first, parents.log_weights, inherited(parents.log_weights, ancestors, discount) + scores)
         prior = derivative_only(jax.nn.log_softmax(prior) + jnp.log(count).astype(dtype))
 
-        log_weights = prior + jax.vmap(problem.log_observation, in_axes=(-1, None))(particles, step)
+        log_weights = prior + over_particles(lambda x: problem.log_observation(x, step), particles)
         if not isinstance(problem.observation(*problem.example), Distribution):
             # A particle outside the support shows that it has an edge, whose movement no derivative here can see.
             log_weights = void_derivative(log_weights, jnp.any(log_weights == -jnp.inf), problem.model)
         # Infinity marks NaN here, since a maximum need not propagate NaN on every backend.
-        valid = (log_weights < jnp.inf) & jnp.isfinite(sum(particles))
-        peak = jax.lax.stop_gradient(jnp.max(jnp.where(valid, log_weights, jnp.inf)))
+        # The parents are finite already, but a second use keeps XLA from fusing the model into their scalar gather.
+        valid = (log_weights < jnp.inf) & jnp.isfinite(component_sum(particles)) & jnp.isfinite(resampled[0])
+        log_weights = jnp.where(valid, log_weights, jnp.inf)
+        peak = jax.lax.stop_gradient(jnp.max(log_weights))
         log_weights = jnp.where(jnp.isfinite(peak), log_weights - peak, 0)
         weights = as_weights(log_weights)
         total = weights.sum()
         report = Report(
             log_increment=peak + jnp.log(total / count),
             ess=jnp.where(jnp.isfinite(peak), total**2 / jnp.sum(weights**2), 0),
-            mean=_mean(particles, weights / total, period),
+            mean=weighted_sum(weights, _around_heaviest(particles, weights, period)) / total,
             invalid=peak == jnp.inf,
-            witness=particles[:, 0],
-            witness_parent=resampled[:, 0],
+            witness=first_particle(particles),
+            witness_parent=first_particle(resampled),
         )
-        survivors = systematic(jax.lax.stop_gradient(weights), stream.uniform((), RESAMPLING).astype(dtype))
+        survivors = systematic(jax.lax.stop_gradient(weights), chance.offset(RESAMPLING).astype(dtype))
         return Cloud(particles, log_weights, survivors), (parents, report)
 
-    drawn = draw(lambda _: problem.initial(), jnp.zeros((problem.size, count), dtype), take(streams, 0))
+    drawn = draw(lambda _: problem.initial(), jnp.zeros((problem.size, count), dtype), take(chances.stream, 0))
     start = Cloud(*drawn, jnp.arange(count, dtype=jnp.int32))
-    last, (parents, report) = jax.lax.scan(recomputed(advance), start, (problem.steps, problem.moves, streams))
+    last, (parents, report) = jax.lax.scan(recomputed(advance), start, (problem.steps, problem.moves, chances))
     return History(parents, last), report
 
 
-def _mean(particles: Particles, weights: Weights, period: Vector | None) -> Vector:
-    if period is not None:
-        particles = unwrapped(particles.T, particles[:, jnp.argmax(weights)], period).T
-    return jnp.stack([jnp.sum(row * weights) for row in particles])
+def _around_heaviest(rows: Rows, weights: Weights, period: Vector | None) -> Rows:
+    if period is None:
+        return rows
+    particles = jnp.asarray(rows).T
+    return unwrapped(particles, particles[jnp.argmax(weights)], period).T
 
 
 def unwrapped(x: Float[Array, "*batch p"], near: Float[Array, "*batch p"], period: Vector | None) -> Array:

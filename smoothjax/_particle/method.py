@@ -15,7 +15,6 @@ from .._core.chain import Chain, is_lost_in_rounding
 from .._core.checks import check_memory
 from .._core.linalg import diagonal, matmul
 from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
-from .._core.noise import Stream
 from .._core.prediction import NUM_DRAWS, predict_by_drawing
 from .._core.problem import Problem
 from .._core.series import as_count, as_tolerance
@@ -24,12 +23,13 @@ from .._core.trees import take
 from .._core.types import Key
 from . import pooling
 from .backward import Search, cross_information, find_modes
+from .chance import PATHS, Chance
 from .diagnostics import diagnose
-from .forward import PATHS, History, Report, inherited, run_filter
+from .forward import History, Report, inherited, run_filter
 from .iterations import ITERATIONS
 from .paths import distinct_count, draw_filter_states, simulate_backwards, with_score_derivative
 from .repeats import choose_batch_size, history_bytes, over_repeats
-from .resampling import MAX_PARTICLES, gather
+from .resampling import MAX_PARTICLES
 
 _DIAGNOSTIC_PATHS, _LEAST_DISTINCT_PATHS = 256, 20
 
@@ -109,16 +109,16 @@ class Particle(Method):
         platform = jax.default_backend() if self.mesh is None else self.mesh.devices.flat[0].platform
         return self.batch_size or choose_batch_size(problem, self.num_particles, platform)
 
-    def _run(self, problem: Problem, key: Key, finish: Callable[[Problem, History, Report, Stream], Any]) -> Any:
+    def _run(self, problem: Problem, key: Key, finish: Callable[[Problem, History, Report, Chance], Any]) -> Any:
         """Each repeat's filter report, and what `finish` makes of its history."""
 
-        def repeat(problem: Problem, streams: Stream) -> tuple[Report, Any]:
-            history, report = run_filter(problem, streams, self.num_particles, self.discount)
-            return report, finish(problem, history, report, streams)
+        def repeat(problem: Problem, chances: Chance) -> tuple[Report, Any]:
+            history, report = run_filter(problem, chances, self.num_particles, self.discount)
+            return report, finish(problem, history, report, chances)
 
-        streams = Stream.split(key, (self.num_repeats, problem.length))
+        chances = Chance.split(key, self.num_repeats, problem.length)
         return over_repeats(
-            repeat, problem.factored(), streams, self.num_particles, self._batch_size(problem), self.mesh
+            repeat, problem.factored(), chances, self.num_particles, self._batch_size(problem), self.mesh
         )
 
     def _share(self, total: int) -> int:
@@ -132,9 +132,9 @@ class Particle(Method):
         return pooling.pool_likelihood(problem, self._run(problem, key, lambda *_: None)[0])
 
     def _smooth(self, problem: Problem, key: Key) -> Smoothed:
-        def finish(problem: Problem, history: History, report: Report, streams: Stream) -> tuple:
-            modes = find_modes(problem, history, report.mean, streams, self._search, smoothing=True)
-            paths = simulate_backwards(problem, history, streams, self._share(_DIAGNOSTIC_PATHS), rivals=3)
+        def finish(problem: Problem, history: History, report: Report, chances: Chance) -> tuple:
+            modes = find_modes(problem, history, report.mean, chances, self._search, smoothing=True)
+            paths = simulate_backwards(problem, history, chances, self._share(_DIAGNOSTIC_PATHS), rivals=3)
             return modes, cross_information(problem, modes.state), paths
 
         report, (modes, cross, paths) = self._run(problem, key, finish)
@@ -152,9 +152,9 @@ class Particle(Method):
         return Smoothed(pooled.state, cov, lag_one_cov, pooling.pool_likelihood(problem, report), status, diagnostics)
 
     def _filter(self, problem: Problem, key: Key) -> Filtered:
-        def finish(problem: Problem, history: History, report: Report, streams: Stream) -> tuple:
-            modes = find_modes(problem, history, report.mean, streams, self._search, smoothing=False)
-            return modes, draw_filter_states(history, streams, self._share(_DIAGNOSTIC_PATHS))
+        def finish(problem: Problem, history: History, report: Report, chances: Chance) -> tuple:
+            modes = find_modes(problem, history, report.mean, chances, self._search, smoothing=False)
+            return modes, draw_filter_states(history, chances, self._share(_DIAGNOSTIC_PATHS))
 
         report, (modes, draws) = self._run(problem, key, finish)
         living = pooling.alive(report)
@@ -168,8 +168,8 @@ class Particle(Method):
         return Filtered(pooled.state, cov, mean, pooling.pool_likelihood(problem, report), status, diagnostics)
 
     def _sample(self, problem: Problem, key: Key, num_paths: int) -> Sampled:
-        def finish(problem: Problem, history: History, report: Report, streams: Stream) -> Any:
-            return simulate_backwards(problem, history, streams, self._share(num_paths), rivals=31)
+        def finish(problem: Problem, history: History, report: Report, chances: Chance) -> Any:
+            return simulate_backwards(problem, history, chances, self._share(num_paths), rivals=31)
 
         report, paths = self._run(problem, key, finish)
         paths = pooling.pool_draws(paths, report, jax.random.fold_in(key, 1))[:num_paths]
@@ -179,10 +179,10 @@ class Particle(Method):
         return Sampled(with_score_derivative(problem, paths, self.discount), status)
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
-        def finish(problem: Problem, history: History, report: Report, streams: Stream) -> tuple:
-            particles, log_weights, _ = history.last
-            index = history.last.spread_out(self._share(NUM_DRAWS), take(streams, 0), PATHS)
-            return gather(particles, index).T, jax.nn.log_softmax(inherited(log_weights, index, 1.0))
+        def finish(problem: Problem, history: History, report: Report, chances: Chance) -> tuple:
+            log_weights = history.last.log_weights
+            index = history.last.spread_out(self._share(NUM_DRAWS), take(chances, 0).offset(PATHS))
+            return history.last.at(index).T, jax.nn.log_softmax(inherited(log_weights, index, 1.0))
 
         report, draws = self._run(past, key, finish)
         states, log_weights = (pooling.pool_draws(part, report, jax.random.fold_in(key, 1)) for part in draws)

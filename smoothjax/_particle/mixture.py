@@ -1,24 +1,22 @@
 """The predictive mixture, sum over m of alpha[m] f(x | parent[m]), with its score and informations."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from .._core.distributions import Distribution, Gaussian
 from .._core.gaussians import gaussian_cov, gaussian_mean, gaussian_whitener
-from .._core.linalg import SMALL, matmul
+from .._core.linalg import matmul
 from .._core.problem import Problem, Step
+from .._core.rows import component_sum, moments, shifted, transform, weighted_sum
 from .._core.trees import is_constant
-from .._core.types import Matrix, Particles, Scalar, Vector, Weights
+from .._core.types import Matrix, Rows, Scalar, Vector, Weights
+from .._core.unrolling import over_particles
 from .forward import Cloud
 from .resampling import as_weights, gather
-
-# A component to an array: to slice a (p, M) array inside the search would copy it at every turn.
-Rows = tuple[Weights, ...]
 
 
 class Terms(NamedTuple):
@@ -31,31 +29,17 @@ class Terms(NamedTuple):
     ess: Scalar
 
 
+def below_peak(log_terms: Weights) -> tuple[Weights, Scalar]:
+    peak = jax.lax.stop_gradient(jnp.max(log_terms))
+    return log_terms - jnp.where(jnp.isfinite(peak), peak, 0), peak
+
+
 def exponentiate(log_terms: Weights) -> tuple[Weights, Scalar, Scalar]:
     """Weights scaled to a largest of one, their total, and the log of the sum of the terms."""
-    peak = jax.lax.stop_gradient(jnp.max(log_terms))
-    weights = as_weights(log_terms - jnp.where(jnp.isfinite(peak), peak, 0))
+    log_weights, peak = below_peak(log_terms)
+    weights = as_weights(log_weights)
     total = weights.sum()
     return weights, total, peak + jnp.log(total)
-
-
-def moments(weights: Weights, total: Scalar, rows: Rows) -> tuple[Vector, Matrix]:
-    """Weighted mean and covariance, in one pass: the values must be near zero where the weights are large."""
-    size = len(rows)
-    if size > SMALL:
-        values = jnp.stack(rows)
-        mean, second = matmul(values, weights) / total, matmul(values * weights, values.T) / total
-    else:
-        lower = [[jnp.sum(weights * row * other) for other in rows[: i + 1]] for i, row in enumerate(rows)]
-        mean = jnp.stack([jnp.sum(weights * row) for row in rows]) / total
-        second = jnp.stack([lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)]) / total
-    return mean, second.reshape(size, size) - mean[:, None] * mean
-
-
-def transform(matrix: Matrix, rows: Rows) -> Rows:
-    if len(rows) > SMALL:
-        return tuple(matmul(matrix, jnp.stack(rows)))
-    return tuple(functools.reduce(jnp.add, map(jnp.multiply, line, rows)) for line in matrix)
 
 
 class GaussianMixture(eqx.Module):
@@ -67,11 +51,10 @@ class GaussianMixture(eqx.Module):
     whitener: Matrix
 
     def _residuals(self, x: Vector) -> Rows:
-        return tuple(row - own for row, own in zip(self.means, matmul(self.whitener, x - self.origin), strict=True))
+        return shifted(self.means, matmul(self.whitener, self.origin - x))
 
     def log_terms(self, x: Vector) -> Weights:
-        first, *rest = (row * row for row in self._residuals(x))
-        return self.log_weights - 0.5 * sum(rest, first)
+        return self.log_weights - 0.5 * component_sum(jax.tree.map(jnp.square, self._residuals(x)))
 
     def at(self, x: Vector) -> Terms:
         weights, total, log_density = exponentiate(self.log_terms(x))
@@ -81,7 +64,7 @@ class GaussianMixture(eqx.Module):
         return Terms(log_density, back @ mean, back @ self.whitener, back @ cov @ self.whitener, ess)
 
     def thinned(self, index: Int[Array, " n"]) -> "GaussianMixture":
-        means = tuple(gather(row, index) for row in self.means)
+        means = gather(self.means, index)
         return GaussianMixture(jnp.zeros_like(means[0]), means, self.origin, self.whitener)
 
 
@@ -89,7 +72,7 @@ class GeneralMixture(eqx.Module):
     """Any transition, by automatic differentiation. It keeps the parents, since a distribution may be no pytree."""
 
     log_weights: Weights
-    parents: Particles
+    parents: Rows
     problem: Problem
     step: Step
 
@@ -97,7 +80,7 @@ class GeneralMixture(eqx.Module):
         return self.problem.log_transition(x, parent, self.step)
 
     def log_terms(self, x: Vector) -> Weights:
-        log_densities = jax.vmap(self._component, in_axes=(None, -1))(x, self.parents)
+        log_densities = over_particles(lambda parent: self._component(x, parent), self.parents)
         # The filter has checked each component at its own draw, so NaN here means that x is outside its support.
         return self.log_weights + jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
 
@@ -108,16 +91,17 @@ class GeneralMixture(eqx.Module):
         def derivatives(parent: Vector) -> tuple[Matrix, Vector]:
             return jax.jacfwd(lambda x: (jax.grad(self._component)(x, parent),) * 2, has_aux=True)(x)
 
-        hessians, scores = jax.vmap(derivatives, in_axes=-1, out_axes=-1)(mixture.parents)
-        score, cov = moments(weights, total, tuple(scores))
-        information = -(hessians @ weights) / total
+        hessians, scores = over_particles(derivatives, mixture.parents)
+        score, cov = moments(weights, total, scores)
+        information = -weighted_sum(weights, hessians).reshape(cov.shape) / total
         return Terms(log_density, score, information, cov, total**2 / jnp.sum(weights**2))
 
     def _supported(self, x: Vector) -> "GeneralMixture":
         """Components of weight zero replaced by a sound one: outside its support a derivative may be NaN."""
         log_terms = jax.lax.stop_gradient(self.log_terms(x))
         inside = jnp.isfinite(log_terms)
-        parents = jnp.where(inside, self.parents, self.parents[:, jnp.argmax(log_terms), None])
+        sound = jnp.argmax(log_terms)
+        parents = jax.tree.map(lambda rows: jnp.where(inside, rows, rows[..., sound, None]), self.parents)
         return GeneralMixture(jnp.where(inside, self.log_weights, -jnp.inf), parents, self.problem, self.step)
 
     def thinned(self, index: Int[Array, " n"]) -> "GeneralMixture":
@@ -140,9 +124,7 @@ def predictive_mixture(problem: Problem, parents: Cloud, step: Step, near: Vecto
     """`near` is any point amid the components. Measuring from it keeps the digits of a state far from zero."""
     if not has_shared_covariance(problem):
         return GeneralMixture(parents.log_weights, parents.particles, problem, step)
-    means: Float[Array, "p M"] = jax.vmap(
-        lambda x: gaussian_mean(problem.transition(x, step)), in_axes=-1, out_axes=-1
-    )(parents.particles)
-    whitener = gaussian_whitener(problem.transition(parents.particles[:, 0], step))
     origin = jax.lax.stop_gradient(near)
-    return GaussianMixture(parents.log_weights, transform(whitener, tuple(means - origin[:, None])), origin, whitener)
+    means = over_particles(lambda x: gaussian_mean(problem.transition(x, step)) - origin, parents.particles)
+    whitener = gaussian_whitener(problem.transition(problem.example[0], step))
+    return GaussianMixture(parents.log_weights, transform(whitener, means), origin, whitener)

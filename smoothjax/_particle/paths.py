@@ -10,13 +10,14 @@ from .._core.noise import Stream
 from .._core.problem import Problem, Step
 from .._core.trees import detach, take
 from .._core.types import Particles
-from .forward import CHOICES, PATHS, Cloud, History
+from .chance import CHOICES, PATHS, Chance
+from .forward import Cloud, History
 from .resampling import gather
 
 Paths = Float[Array, "n T p"]
 
 
-def simulate_backwards(problem: Problem, history: History, streams: Stream, count: int, rivals: int) -> Paths:
+def simulate_backwards(problem: Problem, history: History, chances: Chance, count: int, rivals: int) -> Paths:
     """Each path's true parent competes with `rivals` resampled particles, in proportion to the transition density.
 
     That is one step of a Markov chain that keeps the backward distribution, started from a draw of it (Dau and
@@ -30,28 +31,28 @@ def simulate_backwards(problem: Problem, history: History, streams: Stream, coun
         slots = (stream.uniform((rivals, count), PATHS) * size).astype(jnp.int32)
         options = gather(parents.survivors, jnp.concatenate([index[None], slots]))
         density = jax.vmap(jax.vmap(problem.log_transition, (-1, -1, None)), (None, 1, None))
-        log_densities = density(states, gather(parents.particles, options), move)
+        log_densities = density(states, parents.at(options), move)
         log_densities = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
         cumulative = np.tri(rivals + 1, dtype=states.dtype) @ jnp.exp(log_densities - log_densities.max(axis=0))
         winner = jnp.sum(cumulative[:-1] < stream.uniform((count,), CHOICES) * cumulative[-1], axis=0)
         index = jnp.take_along_axis(options, winner[None], axis=0)[0]
-        return (gather(parents.particles, index), index), states
+        return (parents.at(index), index), states
 
-    index = history.last.spread_out(count, take(streams, 0), PATHS)
-    scanned = problem.moves, history.parents, streams
-    _, states = jax.lax.scan(retreat, (gather(history.last.particles, index), index), scanned, reverse=True)
+    index = history.last.spread_out(count, take(chances, 0).offset(PATHS))
+    scanned = problem.moves, history.parents, chances.stream
+    _, states = jax.lax.scan(retreat, (history.last.at(index), index), scanned, reverse=True)
     return jnp.moveaxis(states, -1, 0)
 
 
-def draw_filter_states(history: History, streams: Stream, count: int) -> Paths:
+def draw_filter_states(history: History, chances: Chance, count: int) -> Paths:
     """Draws from each step's filtering distribution, which do not join up into paths."""
     history = detach(history)
 
-    def one(cloud: Cloud, stream: Stream) -> Particles:
-        return gather(cloud.particles, cloud.spread_out(count, stream, PATHS))
+    def one(cloud: Cloud, chance: Chance) -> Particles:
+        return cloud.at(cloud.spread_out(count, chance.offset(PATHS)))
 
-    earlier = jax.vmap(one)(history.parents, streams)[1:]
-    return jnp.moveaxis(jnp.concatenate([earlier, one(history.last, take(streams, 0))[None]]), -1, 0)
+    earlier = jax.vmap(one)(history.parents, chances)[1:]
+    return jnp.moveaxis(jnp.concatenate([earlier, one(history.last, take(chances, 0))[None]]), -1, 0)
 
 
 def distinct_count(paths: Paths) -> Float[Array, " T"]:

@@ -17,7 +17,7 @@ from .._core.types import Code, Codes, Key, Matrices, Vector, Vectors
 from .backward import Modes
 from .forward import Report, unwrapped
 from .paths import Paths
-from .widening import is_bell_shaped
+from .shape import variance_and_shape
 
 Alive = Bool[Array, "N #T"]
 # The thresholds are counts, not shares of M: the error of a weighted average depends on the count alone.
@@ -30,8 +30,10 @@ def alive(report: Report) -> Alive:
 
 
 def average(values: Float[Array, "N T ..."], living: Alive) -> Float[Array, "T ..."]:
-    living = living.reshape(living.shape + (1,) * (values.ndim - living.ndim))
-    return jnp.where(living, values, 0).sum(axis=0) / jnp.maximum(living.sum(axis=0), 1).astype(values.dtype)
+    extra = (..., *(None,) * (values.ndim - living.ndim))
+    return (
+        jnp.where(living[extra], values, 0).sum(axis=0) / jnp.maximum(living.sum(axis=0), 1).astype(values.dtype)[extra]
+    )
 
 
 def average_state(problem: Problem, states: Float[Array, "N T p"], living: Alive) -> Vectors:
@@ -123,8 +125,8 @@ def is_contradicted(draws: Paths, cov: Matrices, step_variance: Vectors) -> Bool
     Then the search has locked on to one bump of the mixture, however many near-identical particles make it up.
     """
     draws = jnp.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1)
-    variance = jnp.var(draws, axis=-1)
-    suspect = is_bell_shaped(draws) & (variance > 20 * step_variance)
+    variance, bell = variance_and_shape(draws)
+    suspect = bell & (variance > 20 * step_variance)
     wide, very_wide = (jnp.any(suspect & (variance > ratio * diagonal(cov)), axis=-1) for ratio in (2.5, 5))
     # The draws are noisy too, so a mild excess counts only where it is widespread.
     return very_wide | (wide & (wide.mean() > 0.25))

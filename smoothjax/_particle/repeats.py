@@ -6,19 +6,21 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core.derivatives import recomputed
-from .._core.noise import Stream
 from .._core.problem import Problem
 from .._core.trees import take
+from .chance import Chance
+from .resampling import REPEAT_AXIS
 
-REPEAT_AXIS = "smoothjax_repeat"
 Output = TypeVar("Output")
-# A batch of this many particles stays in a CPU's cache; an accelerator wants all that its memory allows.
-_CPU_BATCH_PARTICLES = 50_000
+# A batch of this many particles is worth sharing between a CPU's threads, and still fits its last cache. An
+# accelerator wants all that its memory allows.
+_CPU_BATCH_PARTICLES = 100_000
 _CPU_HISTORY_BYTES, _ACCELERATOR_HISTORY_BYTES = 250e6, 2e9
+_MOST_INDICES = 2**31 - 1  # A batch's particles share one int32 index.
 
 
 def history_bytes(problem: Problem, num_particles: int) -> int:
@@ -35,35 +37,37 @@ def choose_batch_size(problem: Problem, num_particles: int, platform: str) -> in
 
 
 def over_repeats(
-    function: Callable[[Problem, Stream], Output],
+    function: Callable[[Problem, Chance], Output],
     problem: Problem,
-    streams: Stream,
+    chances: Chance,
     num_particles: int,
     batch_size: int,
     mesh: Mesh | None,
 ) -> Output:
-    """`function` for each row of `streams`. Repeats added to fill the last batch or device are dropped."""
-    count, devices = len(streams.seed), 1 if mesh is None else mesh.size
+    """`function` for each row of `chances`. Repeats added to fill the last batch or device are dropped."""
+    count, devices = len(chances.offsets), 1 if mesh is None else mesh.size
     share = math.ceil(count / devices)
-    batches = math.ceil(share / batch_size)
+    batches = math.ceil(share / min(batch_size, _MOST_INDICES // num_particles))
     width = math.ceil(share / batches)
-    streams = take(streams, jnp.arange(devices * batches * width).reshape(devices * batches, width) % count)
+    if devices * batches * width > count:
+        chances = take(chances, np.arange(devices * batches * width) % count)
+    chances = jax.tree.map(lambda x: x.reshape(devices * batches, width, *x.shape[1:]), chances)
     arrays, static = eqx.partition(problem, eqx.is_array)
 
-    def on_one_device(arrays: Any, streams: Stream) -> Output:
-        batch = jax.vmap(lambda stream: function(eqx.combine(arrays, static), stream), axis_name=REPEAT_AXIS)
+    def on_one_device(arrays: Any, chances: Chance) -> Output:
+        batch = jax.vmap(lambda chance: function(eqx.combine(arrays, static), chance), axis_name=REPEAT_AXIS)
         # Reverse mode would otherwise hold every batch's history at once.
         if batches > 1 and share * history_bytes(problem, num_particles) > _CPU_HISTORY_BYTES:
             batch = recomputed(batch)
-        return jax.lax.map(batch, streams)
+        return jax.lax.map(batch, chances)
 
     if mesh is None:
-        outputs = on_one_device(arrays, streams)
+        outputs = on_one_device(arrays, chances)
     else:
         flat, split = Mesh(mesh.devices.ravel(), ("repeats",)), PartitionSpec("repeats")
         sharded = jax.shard_map(
             on_one_device, mesh=flat, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
         # The outputs are small. With a copy on every device, every process can read the result.
-        outputs = jax.lax.with_sharding_constraint(sharded(arrays, streams), NamedSharding(flat, PartitionSpec()))
+        outputs = jax.lax.with_sharding_constraint(sharded(arrays, chances), NamedSharding(flat, PartitionSpec()))
     return jax.tree.map(lambda x: x.reshape(devices * batches * width, *x.shape[2:])[:count], outputs)

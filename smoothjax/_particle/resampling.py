@@ -1,12 +1,17 @@
 """Choosing particles in proportion to their weights, which need not be normalised."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, Shaped
 
+from .._core.trees import Tree
 from .._core.types import Scalar, Weights
 
+REPEAT_AXIS = "smoothjax_repeat"
 MAX_PARTICLES = 2**22
 _BLOCK = 16
 
@@ -36,21 +41,45 @@ def cumulative_sum(x: Float[Array, " n"], inclusive: bool = True) -> Float[Array
     return (within + cumulative_sum(totals, inclusive=False)[:, None]).ravel()[: len(x)]
 
 
-def gather(x: Shaped[Array, "*rows M"], index: Int[Array, "*shape"]) -> Shaped[Array, "..."]:
-    return x.at[..., index].get(mode="clip", wrap_negative_indices=False)
+def gather(tree: Tree, index: Int[Array, "*shape"]) -> Tree:
+    """Along the last axis of each array.
+
+    A batch's repeats are laid end to end and read by one index, as XLA would else build pairs of indices first.
+    """
+
+    def one(x: Shaped[Array, "*rows M"]) -> Array:
+        joined = jax.lax.all_gather(x, REPEAT_AXIS, axis=x.ndim - 1, tiled=True)
+        places = index + jax.lax.axis_index(REPEAT_AXIS) * x.shape[-1]
+        return joined.at[..., places].get(mode="clip", wrap_negative_indices=False)
+
+    return jax.tree.map(one, tree)
+
+
+def _count(places: Int[Array, " n"]) -> Float[Array, " n"]:
+    """How often each place occurs. Those past the end are left out."""
+    return jnp.zeros(len(places), jnp.float32).at[places].add(1.0, mode="drop", wrap_negative_indices=False)
+
+
+_tally = custom_vmap(_count)
+
+
+@_tally.def_vmap
+def _tally_end_to_end(rows: int, _: Any, places: Int[Array, "rows n"]) -> tuple[Float[Array, "rows n"], bool]:
+    length = places.shape[1]
+    joined = jnp.where(places < length, places + length * jnp.arange(rows, dtype=places.dtype)[:, None], places.size)
+    return _count(joined.ravel()).reshape(places.shape), True
 
 
 def systematic(weights: Weights, uniform: Scalar) -> Int[Array, " M"]:
     """Ancestors, in order, at M evenly spaced points. Counting where each particle's share ends avoids a search."""
     count, cumulative = len(weights), cumulative_sum(weights)
     ends = _as_index(jnp.floor(cumulative * (count / cumulative[-1]) + uniform))
-    ended = jnp.zeros(count, jnp.float32).at[ends].add(1.0, mode="drop", wrap_negative_indices=False)
-    return jnp.minimum(_as_index(cumulative_sum(ended)), count - 1)
+    return jnp.minimum(_as_index(cumulative_sum(_tally(ends))), count - 1)
 
 
 def pick(weights: Weights, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
     """The particle at each quantile in `uniforms`, for a few of them: first its block, then its place there."""
-    width = 2 * _BLOCK
+    width = next((width for width in range(2 * _BLOCK, 4 * _BLOCK + 1, 8) if len(weights) % width == 0), 2 * _BLOCK)
     blocks = jnp.pad(weights, (0, -len(weights) % width)).reshape(-1, width)
     totals = blocks.sum(axis=1)
     ends = cumulative_sum(totals)

@@ -1,5 +1,6 @@
 """Choosing where an iteration starts, so that it climbs the highest mode."""
 
+import math
 from typing import TypeVar
 
 import jax
@@ -7,12 +8,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core.trees import select
-from .._core.types import Scalar, Vector
-from .mixture import Mixture, exponentiate
+from .._core.types import Scalar, Vector, Weights
+from .mixture import Mixture, below_peak
 from .objective import Objective
 
 AnyMixture = TypeVar("AnyMixture", bound=Mixture)
 _SCREENING_SIZE = 128
+
+
+def rough_weights(log_terms: Weights) -> tuple[Float[Array, " M"], Scalar]:
+    """Weights scaled to a largest of one, and the log of the scale. They only ever choose among starts.
+
+    So they are float32 and good to 1 part in 5000, at a third of the cost of `exp`: 2^x is a cubic in x's fraction,
+    with x's whole part written into the exponent's bits.
+    """
+    log_weights, peak = below_peak(jax.lax.stop_gradient(log_terms))
+    x = log_weights.astype(jnp.float32) * math.log2(math.e)
+    whole = jnp.floor(x)
+    fraction = x - whole
+    power = jax.lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32) << 23
+    cubic = 1 + fraction * (0.695424 + fraction * (0.226308 + fraction * 0.078268))
+    return jnp.where(x < -126, 0, cubic * jax.lax.bitcast_convert_type(power, jnp.float32)), peak
 
 
 def screening_part(mixture: AnyMixture, survivors: Int[Array, " M"]) -> AnyMixture:
@@ -30,8 +46,9 @@ def best_start(objective: Objective, part: Mixture, candidates: Float[Array, "n 
     direct = jax.vmap(objective.direct)(candidates)
 
     def judge(mixture: Mixture, x: Vector, direct: Scalar) -> tuple[Scalar, Scalar]:
-        weights, total, log_density = exponentiate(mixture.log_terms(x))
-        value = direct + jnp.where(objective.step.k == 0, 0, log_density)
+        weights, peak = rough_weights(mixture.log_terms(x))
+        total = weights.sum()
+        value = direct + jnp.where(objective.step.k == 0, 0, peak + jnp.log(total))
         return jnp.where(jnp.isnan(value), -jnp.inf, value), total**2 / jnp.sum(weights**2)
 
     if len(candidates) == 1:
@@ -41,7 +58,7 @@ def best_start(objective: Objective, part: Mixture, candidates: Float[Array, "n 
     offsets = (candidates - candidates[leader]) ** 2
     # A rival lies at least half the candidates' mean squared distance from the leader, in some component.
     rival = jnp.argmax(jnp.where(jnp.any(offsets > offsets.mean(axis=0) / 2, axis=1), rough, -jnp.inf))
-    (first, first_ess), (second, second_ess) = (
-        judge(objective.mixture, candidates[i], direct[i]) for i in (leader, rival)
-    )
-    return select(second > first, (candidates[rival], second_ess), (candidates[leader], first_ess))
+    finalists = jnp.stack([leader, rival])
+    points = candidates[finalists]
+    values, ess = jax.vmap(lambda *each: judge(objective.mixture, *each))(points, direct[finalists])
+    return select(values[1] > values[0], (points[1], ess[1]), (points[0], ess[0]))

@@ -6,25 +6,17 @@ to a floor, and the means are shrunk along that direction so that the mixture ke
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from .._core.derivatives import keep
 from .._core.linalg import factorise
+from .._core.rows import moments, shifted, transform
 from .._core.trees import select
-from .._core.types import Flag, Matrix, Scalar
-from .mixture import GaussianMixture, Rows, moments, transform
-from .repeats import REPEAT_AXIS
-from .resampling import as_weights
+from .._core.types import Flag, Matrix, Rows, Scalar
+from .mixture import GaussianMixture
+from .resampling import REPEAT_AXIS, as_weights
+from .shape import variance_and_shape
 
 _LARGEST_FLOOR = 0.9
-
-
-def is_bell_shaped(draws: Float[Array, "*rows n"]) -> Bool[Array, "*rows"]:
-    """Kurtosis less squared skewness is 3 for a Gaussian, 1.8 for a uniform, and near 1 for two distant modes."""
-    deviations = draws - draws.mean(axis=-1, keepdims=True)
-    z = deviations * jax.lax.rsqrt(jnp.mean(deviations * deviations, axis=-1, keepdims=True))
-    skewness, kurtosis = jnp.mean(z**3, axis=-1), jnp.mean(z**4, axis=-1)
-    return (kurtosis - skewness**2 > 1.8) & (jnp.abs(skewness) < 2)
 
 
 def widened(
@@ -36,10 +28,10 @@ def widened(
     bell-shaped one loses nothing, and is also widened where its curvature is mostly noise: that is the difference
     of two terms as large as one component's, each with a relative error of 1 / sqrt(ESS).
     """
-    means = jax.lax.stop_gradient(jnp.stack(part.means))
-    bell = is_bell_shaped(means).all()
+    variances, bell = variance_and_shape(jnp.asarray(part.means))
+    bell = bell.all()
     thin = backward_ess < 0.05 * min(len(mixture.log_weights), 2000)
-    noisy = bell & (1 + jnp.var(means, axis=1).max() > 0.2 * jnp.sqrt(backward_ess))
+    noisy = bell & (1 + variances.max() > 0.2 * jnp.sqrt(backward_ess))
     where, bell = keep(allowed & (thin | noisy)), keep(bell)
     # Under `vmap` a branch would run both ways, so the repeats of a batch branch together.
     anywhere = jax.lax.pmax(where.astype(jnp.int32), REPEAT_AXIS) > 0
@@ -70,8 +62,7 @@ def _widen(mixture: GaussianMixture, where: Flag, bell: Flag) -> tuple[Rows, Mat
     rewhiten = factorise(identity - shrink @ (identity - within) @ shrink.T).whitener
     on_points, on_means = rewhiten @ overall.whitener, rewhiten @ shrink @ overall.whitener
     on_points, on_means = select(where, (on_points, on_means), (identity, identity))
-    shifts = (on_points - on_means) @ centre
-    means = tuple(row + shift for row, shift in zip(transform(on_means, mixture.means), shifts, strict=True))
+    means = shifted(transform(on_means, mixture.means), (on_points - on_means) @ centre)
     return means, on_points @ mixture.whitener
 
 

@@ -1,0 +1,29 @@
+"""Telling one bell from several modes."""
+
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+
+def _means(*arrays: Float[Array, "*rows n"]) -> list[Float[Array, "*rows"]]:
+    """In one kernel, where `jnp.mean` compiles three for each."""
+    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
+    sums = jax.lax.reduce(arrays, zeros, lambda a, b: tuple(map(operator.add, a, b)), (arrays[0].ndim - 1,))
+    return [total / arrays[0].shape[-1] for total in sums]
+
+
+def variance_and_shape(draws: Float[Array, "*rows n"]) -> tuple[Float[Array, "*rows"], Bool[Array, "*rows"]]:
+    """The variance, without a derivative, and whether the draws are bell-shaped.
+
+    Kurtosis less squared skewness is 3 for a Gaussian, 1.8 for a uniform, and near 1 for two distant modes.
+    """
+    offsets = jax.lax.stop_gradient(draws - draws[..., :1])
+    centre, reach = _means(offsets, jnp.abs(offsets))
+    z = (offsets - centre[..., None]) * (1 / reach)[..., None]  # Fourth powers in the user's units could overflow.
+    second, third, fourth = _means(z**2, z**3, z**4)
+    squared_skewness = third**2 / second**3
+    variance = jnp.where(reach == 0, 0, second * reach**2)
+    return variance, (fourth / second**2 - squared_skewness > 1.8) & (squared_skewness < 4)
