@@ -33,10 +33,15 @@ def component_sum(rows: Rows) -> Weights:
     return jnp.asarray(rows).sum(axis=0) if len(rows) > SMALL else functools.reduce(jnp.add, rows)
 
 
+def _sum(weights: Weights, values: Weights) -> Scalar:
+    """The `where` keeps the product in a compiled loop. Without it, XLA's library for sums does it more slowly."""
+    return jnp.sum(jnp.where(weights == 0, 0, weights * values))
+
+
 def weighted_sum(weights: Weights, rows: Rows) -> Vector:
     if not isinstance(rows, tuple):
         return matmul(rows, weights)
-    return jnp.stack([jnp.sum(weights * row) for row in rows])
+    return jnp.stack([_sum(weights, row) for row in rows])
 
 
 def moments(weights: Weights, total: Scalar, rows: Rows) -> tuple[Vector, Matrix]:
@@ -45,6 +50,6 @@ def moments(weights: Weights, total: Scalar, rows: Rows) -> tuple[Vector, Matrix
     if size > SMALL:
         second = matmul(jnp.asarray(rows) * weights, jnp.asarray(rows).T)
     else:
-        lower = [[jnp.sum(weights * row * other) for other in rows[: i + 1]] for i, row in enumerate(rows)]
+        lower = [[_sum(weights, row * other) for other in rows[: i + 1]] for i, row in enumerate(rows)]
         second = jnp.stack([lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)])
     return mean, second.reshape(size, size) / total - mean[:, None] * mean
