@@ -15,7 +15,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from .._core.derivatives import with_derivative_of
-from .._core.linalg import SMALL, epsilon, for_each_index
+from .._core.linalg import SMALL, epsilon
+
+_WIDE_BATCH = 64
 
 
 def one_series(kernel: Callable, differentiable: bool = False) -> Callable:
@@ -55,22 +57,64 @@ def orthogonalise(
     Returns the residual rows, and every row's loadings on the normalised first ones. A row whose squared length is
     no more than its floor is redundant, and is skipped.
     """
+    floors = jnp.finfo(rows.dtype).tiny + (jnp.zeros((count, 1), rows.dtype) if floors is None else floors)
+    if count > SMALL:
+        return _orthogonalise_in_a_loop(rows, count, width, floors)
+    finished, columns = [], []
+    for i in range(count):
+        products = product(rows[:, :width], rows[0, :width, None])[:, 0]
+        shares, column = _projections(products, products[0], floors[i])
+        finished.append(rows[:1])
+        columns.append(jnp.pad(column, ((i, 0), (0, 0))))
+        rows = _take_out_first(rows, shares)
+    return jnp.concatenate([*finished, rows]), jnp.stack(columns, axis=1)
+
+
+def _take_out_first(rows: Float[Array, "r c B"], shares: Float[Array, "r B"]) -> Float[Array, "r-1 c B"]:
+    def rest() -> Array:
+        return _subtract(rows[1:], shares[1:, None] * rows[0])
+
+    def skipping() -> Array:
+        return jax.lax.cond(jnp.all(shares[0] == 0), lambda: rows[1:], rest)
+
+    # A branch makes XLA store the rows. Otherwise it works them out again for each later use, which costs a wide
+    # batch on a CPU half its speed.
+    return rest() if rows.shape[-1] < _WIDE_BATCH else jax.lax.platform_dependent(cpu=skipping, default=rest)
+
+
+def _orthogonalise_in_a_loop(
+    rows: Float[Array, "r c B"], count: int, width: int, floors: Float[Array, "count #B"]
+) -> tuple[Float[Array, "r c B"], Float[Array, "r count B"]]:
+    """A loop's arrays cannot shrink, so the finished rows are masked."""
     index = jnp.arange(len(rows))[:, None]
 
     def step(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, loadings = state
         products = jnp.sum(rows[:, :width] * rows[i, :width], axis=1)
-        usable = ~(products[i] <= jnp.finfo(rows.dtype).tiny + (0 if floors is None else floors[i]))
-        pivot = jnp.where(usable, products[i], 1)
-        residual = rows - jnp.where(usable & (index > i), products / pivot, 0)[:, None] * rows[i]
-        # What is left of a total cancellation is rounding error. At the scale of a vague prior it would swamp a
-        # precise observation, and it would give an exactly known component a variance.
-        cancelled = jnp.abs(residual) < 4 * epsilon(rows) * jnp.abs(rows)
-        column = jnp.where(usable & (index >= i), products / jnp.sqrt(pivot), 0)
-        loadings = jnp.where(index[:count] == i, column[:, None], loadings)
-        return with_derivative_of(jnp.where(cancelled, 0, residual), residual), loadings
+        shares, column = _projections(products, products[i], floors[i])
+        loadings = jnp.where(index[:count] == i, jnp.where(index >= i, column, 0)[:, None], loadings)
+        return _subtract(rows, jnp.where(index > i, shares, 0)[:, None] * rows[i]), loadings
 
-    return for_each_index(count, step, (rows, jnp.zeros((len(rows), count, rows.shape[-1]), rows.dtype)))
+    return jax.lax.fori_loop(0, count, step, (rows, jnp.zeros((len(rows), count, rows.shape[-1]), rows.dtype)))
+
+
+def _projections(
+    products: Float[Array, "r B"], squared_length: Float[Array, " B"], floor: Float[Array, " #B"]
+) -> tuple[Float[Array, "r B"], Float[Array, "r B"]]:
+    """From rows' products with one row: their coefficients on it, and their loadings on it once normalised."""
+    usable = ~(squared_length <= floor)
+    pivot = jnp.where(usable, squared_length, 1)
+    return jnp.where(usable, products / pivot, 0), jnp.where(usable, products / jnp.sqrt(pivot), 0)
+
+
+def _subtract(rows: Float[Array, "r c B"], parts: Float[Array, "r c B"]) -> Float[Array, "r c B"]:
+    """What is left of a total cancellation is rounding error, and is set to zero.
+
+    At the scale of a vague prior it would swamp a precise observation, and give an exactly known component a variance.
+    """
+    residual = rows - parts
+    cancelled = jnp.abs(residual) < 4 * epsilon(rows) * jnp.abs(rows)
+    return with_derivative_of(jnp.where(cancelled, 0, residual), residual)
 
 
 class Regression(NamedTuple):
