@@ -15,5 +15,5 @@ Vectors: TypeAlias = Float[Array, "T p"]
 Matrices: TypeAlias = Float[Array, "T p p"]
 Particles: TypeAlias = Float[Array, "p M"]
 Weights: TypeAlias = Float[Array, " M"]
-# Particles with each component in an array of its own, which fuses with whatever reads it; stacked if there are many.
+# Particles with an array for each component, since a slice of a stack is a copy; but stacked if there are many.
 Rows: TypeAlias = tuple[Weights, ...] | Particles

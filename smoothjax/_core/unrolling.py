@@ -141,7 +141,7 @@ def _operations(equation: JaxprEqn) -> float:
     sizes = [getattr(aval, "size", 0) for aval in avals]
     if not all(0 < size <= SMALL**2 for size in sizes):
         return math.inf
-    if name == "dot_general" and len({aval.dtype for aval in avals}) == 1:  # pyright: ignore
+    if name == "dot_general" and {aval.dtype.name for aval in avals} in ({"float32"}, {"float64"}):  # pyright: ignore
         shape, contracted = avals[0].shape, equation.params["dimension_numbers"][0][0]  # pyright: ignore
         return 2 * sizes[-1] * math.prod(shape[axis] for axis in contracted)
     return 0 if name in _REARRANGEMENTS else max(sizes) if name in _ELEMENTWISE or name in _REDUCTIONS else math.inf

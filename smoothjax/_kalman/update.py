@@ -116,4 +116,4 @@ def update_unless_settled(
         unchanged = jnp.abs(update.by_state[: len(root)] - root) <= 2 * epsilon(root) * jnp.abs(root)
         return update, unchanged.all(axis=(0, 1))
 
-    return jax.lax.cond(settled.all(), lambda: (previous, settled), compute)
+    return jax.lax.cond(settled.all(), lambda: (previous, jnp.ones_like(settled)), compute)

@@ -42,14 +42,14 @@ def cumulative_sum(x: Float[Array, " n"], inclusive: bool = True) -> Float[Array
 
 
 def gather(tree: Tree, index: Int[Array, "*shape"]) -> Tree:
-    """Along the last axis of each array.
+    """Along the last axis of each array, within one of the repeats that `REPEAT_AXIS` maps over.
 
     A batch's repeats are laid end to end and read by one index, as XLA would else build pairs of indices first.
     """
 
     def one(x: Shaped[Array, "*rows M"]) -> Array:
         joined = jax.lax.all_gather(x, REPEAT_AXIS, axis=x.ndim - 1, tiled=True)
-        places = index + jax.lax.axis_index(REPEAT_AXIS) * x.shape[-1]
+        places = jnp.minimum(index, x.shape[-1] - 1) + jax.lax.axis_index(REPEAT_AXIS) * x.shape[-1]
         return joined.at[..., places].get(mode="clip", wrap_negative_indices=False)
 
     return jax.tree.map(one, tree)
@@ -79,7 +79,7 @@ def systematic(weights: Weights, uniform: Scalar) -> Int[Array, " M"]:
 
 def pick(weights: Weights, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
     """The particle at each quantile in `uniforms`, for a few of them: first its block, then its place there."""
-    width = next((width for width in range(2 * _BLOCK, 4 * _BLOCK + 1, 8) if len(weights) % width == 0), 2 * _BLOCK)
+    width = min(range(32, 65, 8), key=lambda width: -len(weights) % width)  # Padding is slow, so none if possible.
     blocks = jnp.pad(weights, (0, -len(weights) % width)).reshape(-1, width)
     totals = blocks.sum(axis=1)
     ends = cumulative_sum(totals)

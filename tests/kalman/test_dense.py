@@ -77,6 +77,22 @@ def test_a_settled_filter_wakes_at_a_gap_alone_and_in_a_batch():
         assert_agrees(jax.tree.map(lambda x, i=i: x[i], results), dense(series[i], **m))
 
 
+def test_a_wide_batch_agrees_with_its_series_one_by_one():
+    """A wide batch skips a component that every series lacks."""
+    rng = np.random.default_rng(0)
+    each = [random_linear(rng) for _ in range(70)]
+    series = np.stack([gapped(rng, m, 0.2) for m in each])
+    series[:, 2], series[:, 4, 0] = np.nan, np.nan
+    models = jax.tree.map(lambda *x: np.stack(x), *(LinearGaussian(**m) for m in each))
+    results = jax.vmap(sj.smooth)(models, series)
+    for i, m in enumerate(each):
+        assert_agrees(jax.tree.map(lambda x, i=i: x[i], results), dense(series[i], **m))
+    gradient = jax.grad(sj.log_likelihood)
+    assert_allclose(
+        jax.vmap(gradient)(models, series).F[9], gradient(LinearGaussian(**each[9]), series[9]).F, atol=1e-9
+    )
+
+
 def test_a_moving_average_observed_exactly():
     """Its predicted covariance tends to a singular one, where the textbook RTS gain amplifies rounding."""
     m = dict(F=np.eye(2, k=1), H=np.eye(1, 2), Q=np.outer([1, 0.3], [1, 0.3]), R=np.zeros((1, 1)), m0=np.zeros(2))
