@@ -34,7 +34,7 @@ def _prepare(model: Model, y: Array, inputs: Any, method: Method, verb: str) -> 
 
 
 def _settle(problem: Problem, likelihood: Likelihood) -> Likelihood:
-    status = then(root_cause(data_status(problem), likelihood.status))
+    status = _overall(problem, likelihood.status)
     impossible = jnp.any(status == Status.IMPOSSIBLE_OBSERVATION)
     value = void(likelihood.value, is_fatal(status).any(), problem, jnp.where(impossible, -jnp.inf, jnp.nan))
     return Likelihood(value, status)

@@ -68,8 +68,7 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
         # Near the mode a rise is lost in the rounding error of the user's density, but the score still shows it.
         closer = (state.distance < 0.3) & (distance < 0.7 * state.distance) & (rise > -(eps**0.25))
         sound = jnp.isfinite(there.value) & jnp.isfinite(distance)
-        # As a reduction it is computed once; XLA would copy plain logic into each of its dozen uses.
-        accepted = jnp.stack([first, (risen | closer) & sound]).any()
+        accepted = first | ((risen | closer) & sound)
         factor = jnp.where(accepted & (rise > slope / 4), jnp.where(rise > 0.75 * slope, 2.0, 1.0), 0.5)
         length = state.length * jnp.where(state.falling_back, factor, 1).astype(start.dtype)
 

@@ -33,23 +33,20 @@ def component_sum(rows: Rows) -> Weights:
     return jnp.asarray(rows).sum(axis=0) if len(rows) > SMALL else functools.reduce(jnp.add, rows)
 
 
-def _sum(weights: Weights, values: Weights) -> Scalar:
-    """The `where` keeps the product in a compiled loop. Without it, XLA's library for sums does it more slowly."""
-    return jnp.sum(jnp.where(weights == 0, 0, weights * values))
-
-
 def weighted_sum(weights: Weights, rows: Rows) -> Vector:
     if not isinstance(rows, tuple):
         return matmul(rows, weights)
-    return jnp.stack([_sum(weights, row) for row in rows])
+    return jnp.stack([jnp.sum(weights * row) for row in rows])
 
 
 def moments(weights: Weights, total: Scalar, rows: Rows) -> tuple[Vector, Matrix]:
     """Weighted mean and covariance, in one pass: the values must be near zero where the weights are large."""
     size, mean = len(rows), weighted_sum(weights, rows) / total
-    if size > SMALL:
+    if size == 1:  # The `where` keeps this product from XLA's library for sums, in which it is slower.
+        second = jnp.sum(jnp.where(weights == 0, 0, weights * rows[0] * rows[0]))
+    elif size > SMALL:
         second = matmul(jnp.asarray(rows) * weights, jnp.asarray(rows).T)
     else:
-        lower = [[_sum(weights, row * other) for other in rows[: i + 1]] for i, row in enumerate(rows)]
+        lower = [[jnp.sum(weights * row * other) for other in rows[: i + 1]] for i, row in enumerate(rows)]
         second = jnp.stack([lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)])
     return mean, second.reshape(size, size) / total - mean[:, None] * mean

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -22,12 +23,11 @@ class Chance(NamedTuple):
     def split(key: Key, repeats: int, length: int) -> "Chance":
         streams = Stream.split(key, (repeats, length))
         lanes = jnp.arange(RESAMPLING, PATHS + 1, dtype=jnp.uint32)
-        return Chance(
-            streams,
-            jnp.vectorize(lambda seed, lane: Stream(seed).uniform((), lane), signature="(2),()->()")(
-                streams.seed[:, :, None], lanes
-            ),
-        )
+
+        def offsets(stream: Stream) -> Float[Array, "3"]:
+            return jax.vmap(lambda lane: stream.uniform((), lane))(lanes)
+
+        return Chance(streams, jax.vmap(jax.vmap(offsets))(streams))
 
     def offset(self, lane: int) -> Scalar:
         return self.offsets[lane - RESAMPLING]

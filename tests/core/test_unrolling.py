@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from smoothjax._core import unrolling
 from smoothjax._core.unrolling import over_particles
 
 RNG = np.random.default_rng(0)
@@ -40,7 +41,6 @@ OTHERS = {
         x[0] > 0, lambda: jax.lax.fori_loop(0, 2, lambda _, z: a @ z, x), lambda: x
     ),
     "library": lambda x, a: jnp.linalg.solve(a + jnp.diag(x**2), jnp.cumsum(x)),
-    "over budget": lambda x, a: jnp.linalg.matrix_power(a * x / 4, 127) + jnp.tanh(a * x),
     "empty and boolean": lambda x, a: x[:0].sum() + ((a > 0) @ (x > 0)) * x,
 }
 
@@ -94,6 +94,13 @@ def test_random_chains_of_operations(seed):
 
     unrolled, plain = both_ways(function)
     assert_allclose(unrolled(PARTICLES, MATRIX), plain(PARTICLES, MATRIX), rtol=1e-10, atol=1e-10)
+
+
+def test_what_exceeds_the_budget_runs_as_written(monkeypatch):
+    monkeypatch.setattr(unrolling, "_BUDGET", 40)
+    unrolled, plain = both_ways(lambda x, a: a @ jnp.tanh(a @ x))
+    assert str(jax.make_jaxpr(unrolled)(PARTICLES, MATRIX)).count("dot_general") == 1
+    assert_allclose(unrolled(PARTICLES, MATRIX), plain(PARTICLES, MATRIX))
 
 
 def test_a_long_state_stays_stacked():
