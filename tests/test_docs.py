@@ -53,3 +53,8 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 targets = {node.module.split(".")[0]} if node.module else {name.name for name in node.names}
                 assert targets <= allowed, file
+
+
+def test_every_included_file_is_named_as_mkdocs_needs():
+    lines = [line for text in PAGES.values() for line in text.splitlines() if line.startswith("--8")]
+    assert lines and all((ROOT / re.fullmatch(r'--8<-- "([^:]+).*"', line)[1]).is_file() for line in lines)
