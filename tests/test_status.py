@@ -189,11 +189,16 @@ def test_one_failed_series_leaves_the_others_whole():
     assert_allclose(results.state[0], jitted(METHODS["Particle"])(Dials(), *dials()).state)
 
 
-def test_the_filter_keeps_the_steps_before_a_failure():
-    y, inputs = dials(drift=-1)
+@pytest.mark.parametrize("name", ["Kalman", "Particle"])
+@pytest.mark.parametrize("fault", [dict(drift=-1), dict(noise=-1)], ids=["transition", "observation"])
+def test_the_filter_keeps_the_steps_before_a_failure(name, fault):
+    def run(y, inputs):
+        return sj.filter(Dials(), y, inputs=inputs, method=METHODS[name], key=KEY)
+
     with pytest.warns(sj.StatusWarning):
-        result = sj.filter(Dials(), y, inputs=inputs, method=sj.Kalman())
-    assert np.isfinite(result.state[:AT]).all() and np.isnan(result.state[AT:]).all()
+        result = run(*dials(**fault))
+    assert not result.status[:AT].any() and np.isnan(result.state[AT:]).all()
+    assert_allclose(result.state[:AT], run(*dials()).state[:AT], atol=1e-4)
 
 
 @pytest.mark.parametrize(("shift", "unit"), [(0, 1e-9), (1e6, 1), (-1e14, 1e9)])

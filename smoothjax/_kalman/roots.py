@@ -57,13 +57,13 @@ def orthogonalise(
     Returns the residual rows, and every row's loadings on the normalised first ones. A row whose squared length is
     no more than its floor is redundant, and is skipped.
     """
-    floors = jnp.finfo(rows.dtype).tiny + (jnp.zeros((count, 1), rows.dtype) if floors is None else floors)
+    least: Array = jnp.finfo(rows.dtype).tiny + (jnp.zeros((count, 1), rows.dtype) if floors is None else floors)
     if count > SMALL:
-        return _orthogonalise_in_a_loop(rows, count, width, floors)
+        return _orthogonalise_in_a_loop(rows, count, width, least)
     finished, columns = [], []
     for i in range(count):
         products = product(rows[:, :width], rows[0, :width, None])[:, 0]
-        shares, column = _projections(products, products[0], floors[i])
+        shares, column = _projections(products, products[0], least[i])
         finished.append(rows[:1])
         columns.append(jnp.pad(column, ((i, 0), (0, 0))))
         rows = _take_out_first(rows, shares)

@@ -58,9 +58,9 @@ def find_modes(
 
     def retreat(carry: tuple[Vector, Array], scanned: tuple) -> tuple[tuple[Vector, Array], Modes]:
         (following, starts), (step, move, next_move, parents, mean, chance) = carry, scanned
-        exists = (step.k < problem.length - 1) & smoothing
+        ahead = Following(step.k < problem.length - 1, following, next_move) if smoothing else None
         mixture = predictive_mixture(problem, parents, move, mean)
-        objective = Objective(problem, step, Following(exists, following, next_move), mixture)
+        objective = Objective(problem, step, ahead, mixture)
         part = screening_part(detach(mixture), parents.survivors)
         start, ess = best_start(detach(objective), part, jnp.concatenate([mean[None], starts]))
         widen = jnp.array(False)

@@ -42,7 +42,7 @@ class Local(NamedTuple):
 
 
 class Following(NamedTuple):
-    """The estimate at the next step. The last step has none, nor has any step of the filter."""
+    """The estimate at the next step. The last step has none."""
 
     exists: Flag
     state: Vector
@@ -52,16 +52,17 @@ class Following(NamedTuple):
 class Objective(eqx.Module):
     problem: Problem
     step: Step
-    following: Following
+    following: Following | None  # None for the filter, whose steps must outlive a failure at the next one.
     mixture: Mixture  # A placeholder at step 0, where the initial density stands in for it.
 
     def direct(self, x: Vector) -> Scalar:
         """The terms of g that need no particles."""
         problem, following = self.problem, self.following
-        moving = problem.transition(x, following.step)
-        onward = _if(following.exists, lambda: problem.log_transition(following.state, x, following.step), moving)
-        start = _if(self.step.k == 0, lambda: problem.log_initial(x), problem.initial())
-        return problem.log_observation(x, self.step) + onward + start
+        total = problem.log_observation(x, self.step)
+        if following is not None:
+            moving = problem.transition(x, following.step)
+            total += _if(following.exists, lambda: problem.log_transition(following.state, x, following.step), moving)
+        return total + _if(self.step.k == 0, lambda: problem.log_initial(x), problem.initial())
 
     @eqx.filter_jit
     def at(self, x: Vector) -> Local:

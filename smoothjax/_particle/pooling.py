@@ -30,10 +30,9 @@ def alive(report: Report) -> Alive:
 
 
 def average(values: Float[Array, "N T ..."], living: Alive) -> Float[Array, "T ..."]:
-    extra = (..., *(None,) * (values.ndim - living.ndim))
-    return (
-        jnp.where(living[extra], values, 0).sum(axis=0) / jnp.maximum(living.sum(axis=0), 1).astype(values.dtype)[extra]
-    )
+    count = jnp.maximum(living.sum(axis=0), 1).astype(values.dtype)
+    trailing = (..., *(None,) * (values.ndim - living.ndim))
+    return jnp.where(living[trailing], values, 0).sum(axis=0) / count[trailing]
 
 
 def average_state(problem: Problem, states: Float[Array, "N T p"], living: Alive) -> Vectors:

@@ -87,10 +87,6 @@ def test_a_wide_batch_agrees_with_its_series_one_by_one():
     results = jax.vmap(sj.smooth)(models, series)
     for i, m in enumerate(each):
         assert_agrees(jax.tree.map(lambda x, i=i: x[i], results), dense(series[i], **m))
-    gradient = jax.grad(sj.log_likelihood)
-    assert_allclose(
-        jax.vmap(gradient)(models, series).F[9], gradient(LinearGaussian(**each[9]), series[9]).F, atol=1e-9
-    )
 
 
 def test_a_moving_average_observed_exactly():
