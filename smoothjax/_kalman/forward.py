@@ -16,7 +16,8 @@ from .._core.trees import detach
 from .._core.types import Flag, Matrix, Vector
 from .conditioning import Conditioned, conditioned
 from .roots import one_series
-from .update import Matrices, Update, compute_update, update_unless_settled
+from .settling import all_updates, is_long, update_unless_settled
+from .update import Matrices, Update, compute_update
 
 
 class Pass(NamedTuple):
@@ -49,17 +50,18 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
     compute = one_series(functools.partial(compute_update, linking=linking, for_draws=for_draws), for_draws)
     may_settle = not for_draws and all(is_time_invariant(problem, f) for f in (problem.transition, problem.observation))
 
-    def advance(previous: _Carry, scanned: tuple[Step, Step, Flag]) -> tuple[_Carry, Pass]:
-        step, moving, as_before = scanned
+    def advance(previous: _Carry, scanned: tuple[Step, Step, Flag, Update | None]) -> tuple[_Carry, Pass]:
+        step, moving, as_before, known = scanned
         move, seen = transition(previous.mean, moving), ~jnp.isnan(step.y)
         predicted = jnp.where(step.k == 0, previous.mean, move.mean)
         view = observation(predicted, step)
         innovation = wrap(jnp.where(seen, step.y - view.mean, 0), gaussian_period(problem.observation(predicted, step)))
 
         matrices = hold(Matrices(move.jacobian, move.root, view.jacobian, view.root, seen, step.k > 0))
-        if may_settle:
-            kernel = one_series(functools.partial(update_unless_settled, linking=linking))
-            update, settled = kernel(previous.update, previous.settled & as_before, matrices)
+        if known is not None:
+            update, settled = known, previous.settled
+        elif may_settle:
+            update, settled = update_unless_settled(previous.update, previous.settled & as_before, matrices, linking)
         else:
             update, settled = compute(previous.update.root, matrices), previous.settled
 
@@ -80,7 +82,13 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
     update = blank._replace(by_state=blank.by_state.at[: len(root)].set(root))
     start = _Carry(gaussian_mean(initial), symmetric(gaussian_cov(initial)), update, jnp.array(False))
     as_before = (problem.steps.k > 1) & jnp.all(missing == jnp.roll(missing, 1, axis=0), axis=1)
-    forward = jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before))[1]
+    known = None
+    if may_settle and is_long(problem.length):
+        move = transition(*problem.example)
+        fixed = detach((move.jacobian, move.root, view.jacobian, view.root))
+        known = all_updates(update, lambda k: Matrices(*fixed, ~missing[k], k > 0), as_before, linking)
+    forward = jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before, known))[1]
+    forward = forward if known is None else forward._replace(update=known)
     lost = _has_spurious_gain(forward.update)
     mean, innovation, cov = (
         void_derivative(x, lost, problem) for x in (forward.mean, forward.innovation, forward.posterior.cov)

@@ -6,7 +6,6 @@ records how the previous z depends on this one, which is all that the smoother n
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -103,17 +102,3 @@ def compute_update(root: Float[Array, "p p B"], model: Matrices, linking: bool, 
         loadings = jnp.concatenate([loadings, noise if for_draws else product(residual[size:], noise)])
     summaries = jnp.stack([fit.scales, jnp.sum(signal**2, axis=1)])
     return Update(loadings, jnp.concatenate([summaries, fit.decorrelator, fit.gain]))
-
-
-def update_unless_settled(
-    previous: Update, settled: Bool[Array, " B"], model: Matrices, linking: bool
-) -> tuple[Update, Bool[Array, " B"]]:
-    """Once a step leaves the root as it was, to the last digits, the next step with the same model is a copy."""
-
-    def compute() -> tuple[Update, Bool[Array, " B"]]:
-        root = previous.by_state[: len(model.transition)]
-        update = compute_update(root, model, linking, for_draws=False)
-        unchanged = jnp.abs(update.by_state[: len(root)] - root) <= 2 * epsilon(root) * jnp.abs(root)
-        return update, unchanged.all(axis=(0, 1))
-
-    return jax.lax.cond(settled.all(), lambda: (previous, jnp.ones_like(settled)), compute)

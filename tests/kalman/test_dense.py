@@ -77,6 +77,30 @@ def test_a_settled_filter_wakes_at_a_gap_alone_and_in_a_batch():
         assert_agrees(jax.tree.map(lambda x, i=i: x[i], results), dense(series[i], **m))
 
 
+def test_a_long_settled_series_agrees_with_the_same_model_stepped_through():
+    class Stepped(LinearGaussian):
+        """Naming the step hides that the model is time-invariant."""
+
+        def observation(self, x, k, u):
+            return sj.MultivariateNormal(self.H @ x, self.R + 0 * k)
+
+    def run(model, y):
+        result = sj.smooth(model, y)
+        return result.state, result.cov, result.lag_one_cov, result.log_likelihood, result.status
+
+    rng = np.random.default_rng(0)
+    m = random_linear(rng)
+    series = np.stack([gapped(rng, m, 0, 1280) for _ in range(2)])
+    series[0, 300:600, 1], series[0, 767], series[1, 768], series[1, -1] = (np.nan,) * 4
+    together = jax.vmap(run, (None, 0))(LinearGaussian(**m), series)
+    for i, y in enumerate(series):
+        for alone, batched, stepped in zip(run(LinearGaussian(**m), y), together, run(Stepped(**m), y), strict=True):
+            assert_allclose(alone, stepped, atol=1e-9)
+            assert_allclose(batched[i], stepped, atol=1e-9)
+    ours, stepped = (jax.grad(sj.log_likelihood)(kind(**m), series[0]) for kind in (LinearGaussian, Stepped))
+    assert_allclose(ours.F, stepped.F, rtol=1e-7)
+
+
 def test_a_wide_batch_agrees_with_its_series_one_by_one():
     """A wide batch skips a component that every series lacks."""
     rng = np.random.default_rng(0)
