@@ -33,10 +33,12 @@ def draw(given: Callable[[Vector], Any], parents: Rows, stream: Stream) -> tuple
     if isinstance(example, Continuous):
         half = (math.prod(example.shape), (count + 1) // 2)
         if isinstance(example, Gaussian):
-            noise = (antithetic(stream.normal(half).astype(dtype), count),)
+            noise = (antithetic(stream.normal(half), count),)
         else:
             radius, cosine = jax.lax.optimization_barrier(stream.polar(half))
-            noise = (jnp.tile(radius.astype(dtype), 2)[:, :count], antithetic(cosine.astype(dtype), count))
+            noise = (jnp.tile(radius, 2)[:, :count], antithetic(cosine, count))
+        # Cast last: float64 in the generator's own kernel would halve its vectors.
+        noise = [part.astype(dtype) for part in noise]
         values = over_particles(lambda x, *own: _from_noise(given(x), *own), parents, *noise)
         return as_rows(values), jnp.zeros(count, dtype)
 
