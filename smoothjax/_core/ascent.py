@@ -68,7 +68,8 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
         # Near the mode a rise is lost in the rounding error of the user's density, but the score still shows it.
         closer = (state.distance < 0.3) & (distance < 0.7 * state.distance) & (rise > -(eps**0.25))
         sound = jnp.isfinite(there.value) & jnp.isfinite(distance)
-        accepted = first | ((risen | closer) & sound)
+        # XLA stores the result of a square root. Without it, these tests are compiled into every field's update.
+        accepted = jnp.sqrt((first | ((risen | closer) & sound)).astype(jnp.float32)) > 0
         factor = jnp.where(accepted & (rise > slope / 4), jnp.where(rise > 0.75 * slope, 2.0, 1.0), 0.5)
         length = state.length * jnp.where(state.falling_back, factor, 1).astype(start.dtype)
 

@@ -21,13 +21,11 @@ class Chance(NamedTuple):
 
     @staticmethod
     def split(key: Key, repeats: int, length: int) -> "Chance":
-        streams = Stream.split(key, (repeats, length))
+        streams = Stream.split(key, (repeats * length,))
         lanes = jnp.arange(RESAMPLING, PATHS + 1, dtype=jnp.uint32)
-
-        def offsets(stream: Stream) -> Float[Array, "3"]:
-            return jax.vmap(lambda lane: stream.uniform((), lane))(lanes)
-
-        return Chance(streams, jax.vmap(jax.vmap(offsets))(streams))
+        # The loop keeps the seeds' generator out of this one's kernel: LLVM takes a second over the two chained.
+        offsets = jax.lax.map(lambda lane: jax.vmap(lambda stream: stream.uniform((), lane))(streams), lanes)
+        return jax.tree.map(lambda x: x.reshape(repeats, length, -1), Chance(streams, offsets.T))
 
     def offset(self, lane: int) -> Scalar:
         return self.offsets[lane - RESAMPLING]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -64,6 +65,7 @@ def pool_likelihood(problem: Problem, report: Report) -> Likelihood:
     )
 
 
+@eqx.filter_jit  # So that it is traced once for both of its uses.
 def inspect_model(problem: Problem, report: Report) -> tuple[Codes, Codes]:
     """The status of each step's transition (the initial distribution at step 0) and observation, at one particle."""
     problem, report = detach((problem.factored(), report))
