@@ -16,6 +16,7 @@ from ._core.model import Model
 from ._core.prediction import NUM_DRAWS
 from ._core.problem import Problem
 from ._core.results import FilterResult, ForecastResult, Prediction, SampleResult, SmoothResult
+from ._core.sharding import sharded_automatically
 from ._core.simulation import simulate_series
 from ._core.status import Status, from_first, is_fatal, root_cause, then
 from ._core.trees import join
@@ -24,7 +25,7 @@ from ._core.types import Codes, Key, Matrices, Vectors
 
 def _compiled(function: Any) -> Any:
     # A GPU rounds the operands of a float32 matrix product unless told not to, in the user's functions too.
-    return eqx.filter_jit(jax.default_matmul_precision("highest")(function))
+    return eqx.filter_jit(jax.default_matmul_precision("highest")(sharded_automatically(function)))
 
 
 def _prepare(model: Model, y: Array, inputs: Any, method: Method, verb: str) -> Problem:

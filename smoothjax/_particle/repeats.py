@@ -64,10 +64,11 @@ def over_repeats(
     if mesh is None:
         outputs = on_one_device(arrays, chances)
     else:
-        flat, split = Mesh(mesh.devices.ravel(), ("repeats",)), PartitionSpec("repeats")
+        # The same names, to match the mesh of `jax.set_mesh` or of the data; but automatic axes, as in every verb.
+        auto, split = Mesh(mesh.devices, mesh.axis_names), PartitionSpec(mesh.axis_names)
         sharded = jax.shard_map(
-            on_one_device, mesh=flat, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+            on_one_device, mesh=auto, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
         # The outputs are small. With a copy on every device, every process can read the result.
-        outputs = jax.lax.with_sharding_constraint(sharded(arrays, chances), NamedSharding(flat, PartitionSpec()))
+        outputs = jax.lax.with_sharding_constraint(sharded(arrays, chances), NamedSharding(auto, PartitionSpec()))
     return jax.tree.map(lambda x: x.reshape(devices * batches * width, *x.shape[2:])[:count], outputs)

@@ -38,10 +38,43 @@ states = jax.jit(jax.vmap(lambda y: sj.smooth(AR(), y, method=sj.Kalman()).state
 assert states.sharding.shard_shape(states.shape) == (2, 12)
 np.testing.assert_allclose(states[5], sj.smooth(AR(), series[5], method=sj.Kalman()).state)
 """
+ON_EXPLICIT_AXES = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+import smoothjax as sj
+from tests.support.cases import AR, KEY, ar_series
+
+mesh = jax.make_mesh((2, 2), ("series", "other"), (jax.sharding.AxisType.Explicit,) * 2)
+series = np.stack([ar_series(12, seed)[1] for seed in range(4)])
+shared = jax.device_put(series, jax.NamedSharding(mesh, jax.P("series")))
+
+def likelihood(method):
+    return lambda y: sj.log_likelihood(AR(), y, method=method, key=KEY)
+
+for method in (sj.Laplace(), sj.Particle(100, 3)):
+    each = jax.vmap(likelihood(method))(shared)
+    assert each.sharding.shard_shape(each.shape) == (2,)
+    np.testing.assert_allclose(each, [likelihood(method)(y) for y in series], rtol=1e-10)
+
+def loss(model, series):
+    return jax.vmap(lambda y: (sj.smooth(model, y, method=sj.Kalman()).state ** 2).sum())(series).sum()
+
+gradients = [jax.tree.leaves(jax.jit(jax.grad(loss))(AR(), batch)) for batch in (shared, series)]
+np.testing.assert_allclose(*gradients, rtol=1e-10)
+
+with jax.set_mesh(mesh):
+    spread = likelihood(sj.Particle(100, 3, mesh=mesh))(series[0])
+np.testing.assert_allclose(spread, likelihood(sj.Particle(100, 3))(series[0]), rtol=1e-10)
+"""
 
 
 def test_a_mesh_that_does_not_divide_the_repeats_changes_nothing():
     subprocess.run([sys.executable, "-c", ON_THREE_DEVICES], cwd=ROOT, check=True, timeout=400)
+
+
+def test_a_mesh_with_explicit_axes_changes_nothing():
+    subprocess.run([sys.executable, "-c", ON_EXPLICIT_AXES], cwd=ROOT, check=True, timeout=400)
 
 
 def test_the_cluster_script_as_two_processes_on_loopback(tmp_path):
