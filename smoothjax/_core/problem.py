@@ -146,10 +146,23 @@ class Problem(eqx.Module):
     def _prepare(self, distribution: Any, factors: Factored | None = None) -> Any:
         if not isinstance(distribution, Distribution):
             return distribution
+        if (foreign := _as_foreign(distribution)) is not None:
+            return foreign
         cast = jax.tree.map(lambda leaf: leaf.astype(self.dtype), distribution)
         if factors is not None:
             object.__setattr__(cast, "_factored", factors)
         return cast
+
+
+def _as_foreign(distribution: Distribution) -> Any:
+    """A user's subclass with its own `log_prob` or `sample`, as just those two, so that no fast path bypasses them."""
+    kind, names = type(distribution), ("log_prob", "sample")
+    users = [base for base in kind.__mro__ if base.__module__.partition(".")[0] != "smoothjax"]
+    if not any(name in vars(base) for base in users for name in names):
+        return None
+    members = {name: staticmethod(getattr(distribution, name)) for name in names}
+    pathwise = getattr(distribution, "has_rsample", False)
+    return type(kind.__name__, (), {**members, "has_rsample": pathwise, "__module__": kind.__module__})()
 
 
 def _foreign_log_prob(distribution: Any, value: Float[Array, "*shape"]) -> Array:
