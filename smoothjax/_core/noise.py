@@ -80,4 +80,4 @@ def _to_unit_interval(word: Words) -> Singles:
 def antithetic(half: Float[Array, "p half"], count: int) -> Float[Array, "p count"]:
     """Symmetric noise followed by its negative: half the random numbers, and no error in the mean."""
     signs = jnp.where(jnp.arange(count) < half.shape[-1], 1, -1).astype(half.dtype)
-    return jnp.concatenate([half, half], axis=-1)[..., :count] * signs
+    return jnp.concatenate([half, half], axis=-1)[..., :count] * signs[None]

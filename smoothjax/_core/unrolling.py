@@ -78,11 +78,10 @@ _ELEMENTWISE = frozenset(
         "xor",
     ]
 )
+# No maximum or minimum: taken pair by pair, they would share a derivative unequally among ties.
 _REDUCTIONS = {
     "reduce_sum": jax.lax.add,
     "reduce_prod": jax.lax.mul,
-    "reduce_max": jax.lax.max,
-    "reduce_min": jax.lax.min,
     "reduce_and": jax.lax.bitwise_and,
     "reduce_or": jax.lax.bitwise_or,
 }

@@ -28,13 +28,15 @@ UNROLLED = {
     "components": lambda x, a: jnp.stack([*reversed([*x]), x[-1] * a[0, 1], 2.0]),
     "rearranged": lambda x, a: jnp.concatenate([(a * x).T[::-1, 1::2], jnp.stack(jnp.split(x, [1, 2])[:2], 1)]),
     "column major": lambda x, a: jax.lax.reshape(a * x, (2, 8), dimensions=(1, 0)),
-    "reductions": lambda x, a: (a * x).sum(0) + (a * x).max(1) + x.prod() + x.min() + (x > 0).all() + (x > 1).any(),
+    "reductions": lambda x, a: (a * x).sum(0) + x.prod() + (x > 0).all() + (x > 1).any(),
     "choices": lambda x, a: jnp.where(x > a, jnp.clip(x, -0.5, 0.5), jnp.floor(x).astype(int)) ** 2,
     "hessian": lambda x, a: jax.hessian(lambda x: jnp.tanh(x @ a[0]))(x),
     "constant": lambda x, a: a[0],
 }
 OTHERS = {
     "custom derivative": lambda x, a: misleading(a @ x) + misleading(x[0]) * jax.nn.softplus(x),
+    "extremes": lambda x, a: (a * x).max(1) + x.min(),
+    "tied extremes": lambda x, a: jnp.max(x - jax.lax.stop_gradient(x)) + jnp.min(a * x - jax.lax.stop_gradient(a * x)),
     "updates": lambda x, a: x.at[1].add(a[0, 0] * x[2])[jnp.array([3, 1])] + x[jnp.argmax(x)],
     "wide layer": lambda x, a: x + WIDE.T @ jnp.tanh(WIDE @ (a @ x)),
     "control flow": lambda x, a: jax.lax.cond(
