@@ -23,9 +23,16 @@ def line(work, name, found, ratio=""):
 def compare(work, peers, variants):
     for peer in peers:
         line(work, f"{peer['peer']} {peer['version']}, {peer['dtype']}", peer)
-    for label, arguments in variants.items():
-        ours = run("ours", *arguments)
+    for label, ours in variants.items():
         line(work, f"smoothjax, {label}", ours, ", ".join(f"{peer['wall'] / ours['wall']:.1f}" for peer in peers))
+
+
+def in_turns(work, peers, problem, dtype):
+    """Each library's best of three rounds: these calls are so short that one slow second would decide the ratio."""
+    modules = [*(f"peers.with_{peer}" for peer in peers), "ours"]
+    rounds = [[run(module, problem, f"--dtype={dtype}") for module in modules] for _ in range(3)]
+    *theirs, ours = (min(runs, key=lambda found: found["wall"]) for runs in zip(*rounds, strict=True))
+    compare(work, theirs, {dtype: ours})
 
 
 def main(options):
@@ -38,17 +45,15 @@ def main(options):
             variants |= {"float64": [problem, "--dtype=float64"], "float32, two devices": [problem, "--devices=2"]}
         if problem == "linear":
             variants["float32, written as `F @ x`"] = [problem, "--matrices"]
-        compare(problem, peers, variants)
+        compare(problem, peers, {label: run("ours", *arguments) for label, arguments in variants.items()})
         if problem != "student":
             line(problem, "the floor, float32", run("ours", problem, "--work=floor"))
 
     header("Kalman smoothers: 4 states", *COLUMNS)
-    peers = [run(f"peers.with_{peer}", "long") for peer in ("statsmodels", "dynamax", "cuthbert")]
-    compare("T 100,000", peers, {"float64": ["long", "--dtype=float64"]})
+    in_turns("T 100,000", ("statsmodels", "dynamax", "cuthbert"), "long", "float64")
     line("the same with 10% missing", "smoothjax, float64", run("ours", "long", "--dtype=float64", "--gaps"))
     for dtype in ("float64", "float32"):
-        peers = [run("peers.with_dynamax", "many", f"--dtype={dtype}")]
-        compare("1000 series of 100", peers, {dtype: ["many", f"--dtype={dtype}"]})
+        in_turns("1000 series of 100", ("dynamax",), "many", dtype)
 
     header("The first call, float32", "work", "s", "s from the compilation cache")
     for problem in ("linear", "tanh"):
