@@ -119,6 +119,11 @@ def factorise(matrix: Matrix) -> Factors:
     return _eliminate(matrix, lambda pivot, _: pivot)
 
 
+def unit_lower_inverse(matrix: Matrix) -> Matrix:
+    """The inverse of a lower triangular matrix with ones on its diagonal."""
+    return _eliminate(matrix, lambda pivot, _: jnp.ones_like(pivot)).lower_inverse
+
+
 @jax.jit
 def factorise_covariance(cov: Matrix) -> Factors:
     """Factors of a matrix that may be singular: a pivot that is only rounding error is zero."""

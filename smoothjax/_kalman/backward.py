@@ -84,7 +84,7 @@ def _from_covariances(forward: Pass, cov: Matrices) -> Moments:
         mean, filtered, move, design = now.mean, now.posterior.cov, following.move, following.view.jacobian
         rest = identity - matmul(following.posterior.gain, design)
         weighted = matmul(design.T, following.posterior.precision)
-        score = matmul(weighted, following.innovation) + matmul(rest.T, score)
+        score = matmul(weighted, following.view.mean) + matmul(rest.T, score)
         information = matmul(weighted, design) + sandwich(rest.T, information)
         cross = matmul(filtered, move.jacobian.T)
         subtractive = Moments(

@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._core.derivatives import void_derivative
+from .._core.derivatives import void_derivative, with_derivative_of
 from .._core.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
-from .._core.linalg import epsilon, matmul, sandwich, symmetric, wrap
+from .._core.linalg import matmul, sandwich, symmetric, unit_lower_inverse, wrap
 from .._core.linearise import Linear, is_time_invariant, lineariser
 from .._core.problem import Problem, Step
 from .._core.trees import detach
 from .._core.types import Flag, Matrix, Vector
 from .conditioning import Conditioned, conditioned
 from .roots import one_series
+from .rounding import has_spurious_gain, observes_a_small_difference
 from .settling import all_updates, is_long, update_unless_settled
 from .update import Matrices, Update, compute_update
 
@@ -24,7 +25,8 @@ class Pass(NamedTuple):
     """Each step's record, along a leading axis. Missing components are zero in `view` and `innovation`.
 
     `update` has the values. The covariances repeat them in a form that has derivatives, and are compiled away
-    where none is taken.
+    where none is taken. `view` and `posterior` are of the decorrelated observation, with the innovation as the
+    mean: the precision of several precise readings of one quantity would otherwise be lost to rounding.
     """
 
     mean: Vector
@@ -66,12 +68,9 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
             update, settled = compute(previous.update.root, matrices), previous.settled
 
         predicted_cov = jnp.where(step.k == 0, previous.cov, sandwich(move.jacobian, previous.cov) + move.cov)
-        view = view._replace(
-            jacobian=jnp.where(seen[:, None], view.jacobian, 0), cov=jnp.where(seen[:, None] & seen, view.cov, 0)
-        )
-        values = Conditioned.from_roots(update.gain, update.root, update.decorrelator, update.scales)
-        posterior = conditioned(detach(values), predicted_cov, view.jacobian, view.cov)
-        mean = predicted + matmul(posterior.gain, innovation)
+        view, values = _decorrelated(view._replace(mean=innovation), seen, detach(update))
+        posterior = conditioned(values, predicted_cov, view.jacobian, view.cov)
+        mean = predicted + with_derivative_of(matmul(update.gain, innovation), matmul(posterior.gain, view.mean))
         record = Pass(mean, innovation, update, move, view, predicted_cov, posterior)
         return _Carry(mean, posterior.cov, update, settled), record
 
@@ -89,20 +88,27 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
         known = all_updates(update, lambda k: Matrices(*fixed, ~missing[k], k > 0), as_before, linking)
     forward = jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before, known))[1]
     forward = forward if known is None else forward._replace(update=known)
-    lost = _has_spurious_gain(forward.update)
-    mean, innovation, cov = (
-        void_derivative(x, lost, problem) for x in (forward.mean, forward.innovation, forward.posterior.cov)
+    lost = _loses_derivatives(detach(forward))
+    mean, apart, cov = (
+        void_derivative(x, lost, problem) for x in (forward.mean, forward.view.mean, forward.posterior.cov)
     )
-    return forward._replace(mean=mean, innovation=innovation, posterior=forward.posterior._replace(cov=cov))
+    view, posterior = forward.view._replace(mean=apart), forward.posterior._replace(cov=cov)
+    return forward._replace(mean=mean, view=view, posterior=posterior)
 
 
-def _has_spurious_gain(update: Update) -> Flag:
-    """Whether an ordinary innovation moves a component that stays vague by far more than its final uncertainty.
+def _decorrelated(view: Linear, seen: Bool[Array, " q"], update: Update) -> tuple[Linear, Conditioned]:
+    decorrelator = jnp.where(seen, update.decorrelator, 0)
+    view = Linear(
+        matmul(decorrelator, view.mean),
+        matmul(decorrelator, jnp.where(seen[:, None], view.jacobian, 0)),
+        sandwich(decorrelator, jnp.where(seen[:, None] & seen, view.cov, 0)),
+        matmul(decorrelator, view.root),
+    )
+    gain = jnp.where(update.scales != 0, matmul(update.gain, unit_lower_inverse(update.decorrelator)), 0)
+    return view, Conditioned.from_roots(gain, update.root, jnp.eye(len(seen), dtype=gain.dtype), update.scales)
 
-    Rounding does that under a prior too wide for the precision. The values survive it, since the move is small
-    beside the prior; their derivatives do not.
-    """
-    eps, variances = epsilon(update.scales), jnp.sum(update.root**2, axis=-1, keepdims=True)
-    ordinary = update.scales < 30 * jnp.min(jnp.where(update.scales > 0, update.scales, jnp.inf), axis=0)
-    moves, final = (update.gain * jnp.where(ordinary, update.scales, 0)[:, None]) ** 2, variances[-1]
-    return jnp.any((final > 0) & (eps * variances > final) & (eps * moves > 0.3 * final) & (moves < variances / 10))
+
+def _loses_derivatives(forward: Pass) -> Flag:
+    return has_spurious_gain(forward.update) | observes_a_small_difference(
+        forward.update.scales, forward.posterior.gain, forward.move, forward.view, forward.predicted_cov
+    )

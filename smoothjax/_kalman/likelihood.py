@@ -26,7 +26,7 @@ def standardised_innovation(record: Pass) -> Float[Array, " q"]:
 
 
 def _log_increment(record: Pass) -> Scalar:
-    scales, innovation, posterior = record.update.scales, record.innovation, record.posterior
+    scales, innovation, posterior = record.update.scales, record.view.mean, record.posterior
     logs = 2 * jnp.log(jnp.where(scales != 0, scales * math.sqrt(2 * math.pi), 1))
     value = jnp.sum(standardised_innovation(record) ** 2 + logs)
     twin = jnp.sum(innovation * matmul(posterior.precision, innovation)) + posterior.log_determinant

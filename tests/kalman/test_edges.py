@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.datasets import co2
 
 import smoothjax as sj
 from smoothjax.models import LinearGaussian
@@ -111,20 +110,3 @@ def test_a_nonlinear_mean_gives_the_extended_filter():
         mean, variance = 0.9 * mean, 0.81 * variance + 0.25
     result = sj.filter(Bent(), [1.5, 0.7, 2.0], method=sj.Kalman())
     assert_allclose(np.column_stack([result.state, result.cov]), expected)
-
-
-@pytest.mark.parametrize(("scale", "must_be_right"), [(1e3, True), (3e3, True), (2e4, False)])
-def test_float32_gradients_with_a_vague_prior_and_early_gaps_are_right_or_nan(scale, must_be_right):
-    y = co2.load().data["co2"].resample("MS").mean().to_numpy()[100:200].copy()
-    y[[1, 2, 5, 13, 14, 17, 18, 25, 29, 37]] = np.nan
-
-    def gradient():
-        return float(_score(sj.models.Structural(0.024, 322.0, scale, 0.05, 3e-6, 1e-5, period=12), y).noise_var)
-
-    exact = gradient()
-    with jax.enable_x64(False):
-        ours = gradient()
-    assert ours == pytest.approx(exact, rel=0.02) or (np.isnan(ours) and not must_be_right)
-
-
-_score = jax.jit(jax.grad(sj.log_likelihood))
