@@ -35,10 +35,12 @@ def prepare(options):
             result = sj.smooth(model, y)
             return result.state, result.cov, result.log_likelihood, result.ok
 
-        run, data = (
-            jax.jit(jax.vmap(one) if options.problem == "many" else one),
-            (sj.models.LinearGaussian(**parameters), jnp.asarray(y)),
-        )
+        def in_batches(*data):
+            return jax.lax.map(lambda each: one(*each), data, batch_size=options.batch_size)
+
+        many = in_batches if options.batch_size else jax.vmap(one)
+        run = jax.jit(many if options.problem == "many" else one)
+        data = sj.models.LinearGaussian(**parameters), jnp.asarray(y)
         return lambda: run(*data)
 
     if options.problem == "linear":
@@ -74,6 +76,7 @@ def main():
     parser.add_argument("--devices", type=int, help="share the repeats over this many CPU devices, or all the GPUs")
     parser.add_argument("--matrices", action="store_true", help="write the linear example as F @ x")
     parser.add_argument("--gaps", action="store_true", help="leave out a tenth of a Kalman problem's data")
+    parser.add_argument("--batch-size", type=int, help="smooth this many series at a time, not all in one vmap")
     parser.add_argument("--cache", help="a folder for JAX's compilation cache")
     parser.add_argument("--calls", type=int, default=5)
     options = parser.parse_args()

@@ -27,12 +27,12 @@ def compare(work, peers, variants):
         line(work, f"smoothjax, {label}", ours, ", ".join(f"{peer['wall'] / ours['wall']:.1f}" for peer in peers))
 
 
-def in_turns(work, peers, problem, dtype):
+def in_turns(work, peers, problem, dtype, variants):
     """Each library's best of three rounds: these calls are so short that one slow second would decide the ratio."""
-    modules = [*(f"peers.with_{peer}" for peer in peers), "ours"]
-    rounds = [[run(module, problem, f"--dtype={dtype}") for module in modules] for _ in range(3)]
-    *theirs, ours = (min(runs, key=lambda found: found["wall"]) for runs in zip(*rounds, strict=True))
-    compare(work, theirs, {dtype: ours})
+    calls = [(f"peers.with_{peer}", []) for peer in peers] + [("ours", flags) for flags in variants.values()]
+    rounds = [[run(module, problem, f"--dtype={dtype}", *flags) for module, flags in calls] for _ in range(3)]
+    best = [min(runs, key=lambda found: found["wall"]) for runs in zip(*rounds, strict=True)]
+    compare(work, best[: len(peers)], dict(zip(variants, best[len(peers) :], strict=True)))
 
 
 def main(options):
@@ -50,10 +50,11 @@ def main(options):
             line(problem, "the floor, float32", run("ours", problem, "--work=floor"))
 
     header("Kalman smoothers: 4 states", *COLUMNS)
-    in_turns("T 100,000", ("statsmodels", "dynamax", "cuthbert"), "long", "float64")
+    in_turns("T 100,000", ("statsmodels", "dynamax", "cuthbert"), "long", "float64", {"float64": []})
     line("the same with 10% missing", "smoothjax, float64", run("ours", "long", "--dtype=float64", "--gaps"))
     for dtype in ("float64", "float32"):
-        in_turns("1000 series of 100", ("dynamax",), "many", dtype)
+        variants = {dtype: [], f"{dtype}, 100 at a time": ["--batch-size=100"]}
+        in_turns("1000 series of 100", ("dynamax",), "many", dtype, variants)
 
     header("The first call, float32", "work", "s", "s from the compilation cache")
     for problem in ("linear", "tanh"):
