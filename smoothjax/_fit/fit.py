@@ -26,7 +26,7 @@ from .space import make_space
 
 _NO_GRADIENT = (
     "Look for sqrt, log or a norm at zero; under Particle, for an observation of bounded support; and under Kalman, "
-    "for a prior too vague or a regressor too nearly constant for float32, which jax_enable_x64 mends."
+    "for a prior too vague or states too strongly correlated for float32, which jax_enable_x64 mends."
 )
 
 

@@ -88,12 +88,7 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
         known = all_updates(update, lambda k: Matrices(*fixed, ~missing[k], k > 0), as_before, linking)
     forward = jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before, known))[1]
     forward = forward if known is None else forward._replace(update=known)
-    lost = _loses_derivatives(detach(forward))
-    mean, apart, cov = (
-        void_derivative(x, lost, problem) for x in (forward.mean, forward.view.mean, forward.posterior.cov)
-    )
-    view, posterior = forward.view._replace(mean=apart), forward.posterior._replace(cov=cov)
-    return forward._replace(mean=mean, view=view, posterior=posterior)
+    return _voided_where_rounded(forward, problem)
 
 
 def _decorrelated(view: Linear, seen: Bool[Array, " q"], update: Update) -> tuple[Linear, Conditioned]:
@@ -108,7 +103,16 @@ def _decorrelated(view: Linear, seen: Bool[Array, " q"], update: Update) -> tupl
     return view, Conditioned.from_roots(gain, update.root, jnp.eye(len(seen), dtype=gain.dtype), update.scales)
 
 
-def _loses_derivatives(forward: Pass) -> Flag:
-    return has_spurious_gain(forward.update) | observes_a_small_difference(
-        forward.update.scales, forward.posterior.gain, forward.move, forward.view, forward.predicted_cov
+def _voided_where_rounded(forward: Pass, problem: Problem) -> Pass:
+    known = detach(forward)
+    spurious = has_spurious_gain(known.update)
+    fine = observes_a_small_difference(
+        known.update.scales, known.move, known.predicted_cov, known.view, known.posterior
     )
+    # A small difference spoils only what passes through a covariance, and all of that reaches the last one.
+    mean, apart, cov = (
+        void_derivative(void_derivative(x, fine, forward.posterior.cov[-1]), spurious, problem)
+        for x in (forward.mean, forward.view.mean, forward.posterior.cov)
+    )
+    view, posterior = forward.view._replace(mean=apart), forward.posterior._replace(cov=cov)
+    return forward._replace(mean=mean, view=view, posterior=posterior)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._core.linalg import diagonal, epsilon, matmul
 from .._core.linearise import Linear
 from .._core.types import Flag, Matrices
+from .conditioning import Conditioned
 from .update import Update
 
 
@@ -28,22 +29,24 @@ def has_spurious_gain(update: Update) -> Flag:
 
 
 def observes_a_small_difference(
-    scales: Float[Array, "T q"], gain: Float[Array, "T p q"], move: Linear, view: Linear, predicted_cov: Matrices
+    scales: Float[Array, "T q"], move: Linear, predicted_cov: Matrices, view: Linear, posterior: Conditioned
 ) -> Flag:
     """Whether the observations see so fine a difference of uncertain components that its variance is rounded away.
 
-    Nearly collinear regressors do that. Only the variance that the noises put into the state counts, since a vague
-    prior's does not change with the parameters. The summed relative error is set against the square root of T, the
-    size of a score's own sampling error. `gain` and `view` are those of the decorrelated observation.
+    Nearly collinear regressors do that. The variance that counts is what the noises put into the state and later
+    observations take out: a vague prior's does not change with the parameters, and what is never observed does not
+    reach the likelihood. The summed relative error is set against the square root of T, the size of a score's own
+    sampling error. `view` and `posterior` are those of the decorrelated observation.
     """
     used = scales > 0
     noise = jnp.where(used, jnp.maximum(diagonal(view.cov), _least(scales) ** 2), 0)
-    added = jax.vmap(matmul)(gain**2, noise)
+    added = jax.vmap(matmul)(posterior.gain**2, noise)
     earlier = jnp.cumsum(jnp.concatenate([0 * added[:1], added[:-1]]), axis=0)
-    variance = jnp.minimum(earlier + diagonal(move.cov), jnp.abs(diagonal(predicted_cov)))
+    removed = diagonal(predicted_cov) - jax.lax.cummin(diagonal(posterior.cov), reverse=True)
+    variance = jnp.minimum(earlier + diagonal(move.cov), jnp.maximum(removed, 0))
     uncancelled = jax.vmap(matmul)(jnp.abs(view.jacobian), jnp.sqrt(variance))
     error = epsilon(scales) * jnp.sum(jnp.where(used, uncancelled / scales, 0) ** 2)
-    return error > 0.3 * math.sqrt(len(scales))
+    return error > math.sqrt(len(scales))
 
 
 def _least(scales: Float[Array, "T q"]) -> Float[Array, " q"]:

@@ -39,6 +39,21 @@ class DriftingLine(sj.Model):
         return sj.Normal(x[0] + x[1] * u[0], jnp.exp(self.log_scales[1]))
 
 
+class Separation(sj.Model):
+    """Two targets' positions and velocities, of which only the distance between them is read."""
+
+    log_scales: jax.Array
+
+    def initial(self):
+        return sj.Normal(jnp.zeros(4), 10.0)
+
+    def transition(self, x, k, u):
+        return sj.Normal(x.at[:2].add(x[2:]), jnp.exp(self.log_scales[0]) * jnp.array([0.0, 0, 1, 1]))
+
+    def observation(self, x, k, u):
+        return sj.Normal(x[0] - x[1], jnp.exp(self.log_scales[1]))
+
+
 @jax.jit
 def log_likelihood(model, y, inputs):
     return sj.log_likelihood(model, y, inputs=inputs, method=sj.Kalman())
@@ -78,6 +93,23 @@ def test_a_regressor_like_the_calendar_year(slope):
 def test_a_regressor_too_nearly_constant_is_right_or_nan(spread):
     ours, exact = drifting_line(1 + spread * np.random.default_rng(1).normal(size=100))
     assert np.isnan(ours).all() or np.abs(ours - exact).max() < SAMPLING_ERROR / 20
+
+
+def test_the_gradient_by_the_data_outlives_that_by_the_variances():
+    regressor = np.float32(1 + 1e-4 * np.random.default_rng(1).normal(size=(100, 1)))
+    y = np.random.default_rng(0).normal(size=100)
+    both = jax.jit(jax.grad(log_likelihood, (0, 1)))
+    _, exact = both(DriftingLine(np.log([0.1, 1])), y, regressor)
+    with jax.enable_x64(False):
+        by_model, by_y = jax.tree.map(np.asarray, both(DriftingLine(np.log([0.1, 1])), y, regressor))
+    assert np.isnan(by_model.log_scales).all()
+    assert_allclose(by_y, exact, atol=0.02)
+
+
+def test_a_variance_that_grows_unobserved_does_no_harm():
+    rng = np.random.default_rng(0)
+    y = 0.1 * rng.normal(size=1000).cumsum().cumsum() + rng.normal(size=1000)
+    assert_allclose(*rounded_and_exact_score(Separation, [0.07, 1], y, np.zeros(1000)), atol=0.1)
 
 
 @pytest.mark.parametrize("scale", [1e3, 3e3, 2e4])
