@@ -121,7 +121,7 @@ def factorise(matrix: Matrix) -> Factors:
 
 def unit_lower_inverse(matrix: Matrix) -> Matrix:
     """The inverse of a lower triangular matrix with ones on its diagonal."""
-    return _eliminate(matrix, lambda pivot, _: jnp.ones_like(pivot)).lower_inverse
+    return factorise(matrix).lower_inverse
 
 
 @jax.jit

@@ -47,14 +47,15 @@ def _conditioned_rule(primals: tuple, tangents: tuple) -> tuple[Conditioned, Con
 @jax.jit
 def _change(values: Conditioned, design: Array, d_prior: Array, d_design: Array, d_noise: Array) -> Conditioned:
     gain, cov, precision, _ = values
+    observed, tilt = matmul(design, d_prior), matmul(cov, d_design.T)
     # Forming `identity - gain @ design` first would multiply its rounding error by a large gain twice.
-    carried, tilt = d_prior - matmul(gain, matmul(design, d_prior)), matmul(cov, d_design.T)
-    d_gain = matmul(matmul(carried, design.T) + tilt - matmul(gain, d_noise), precision)
-    d_gain -= matmul(gain, matmul(d_design, gain))
-    shear = matmul(tilt, gain.T)
-    d_cov = carried + matmul(matmul(gain, d_noise) - matmul(carried, design.T), gain.T) - shear - shear.T
-    # The change in the observation's covariance, less the part through `design`, which is taken through the gain.
-    d_total = matmul(precision, matmul(matmul(design, d_prior), design.T) + d_noise)
+    carried = d_prior - matmul(gain, observed)
+    cross = matmul(carried, design.T) - matmul(gain, d_noise)
     turn = matmul(d_design, gain)
+    d_gain = matmul(cross + tilt, precision) - matmul(gain, turn)
+    shear = matmul(tilt, gain.T)
+    d_cov = carried - matmul(cross, gain.T) - shear - shear.T
+    # The change in the observation's covariance, less the part through `design`, which is taken through the gain.
+    d_total = matmul(precision, matmul(observed, design.T) + d_noise)
     d_precision = -matmul(d_total, precision) - matmul(precision, turn) - matmul(precision, turn).T
     return Conditioned(d_gain, d_cov, d_precision, jnp.trace(d_total) + 2 * jnp.trace(turn))

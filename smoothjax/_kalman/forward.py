@@ -68,7 +68,7 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
             update, settled = compute(previous.update.root, matrices), previous.settled
 
         predicted_cov = jnp.where(step.k == 0, previous.cov, sandwich(move.jacobian, previous.cov) + move.cov)
-        view, values = _decorrelated(view._replace(mean=innovation), seen, detach(update))
+        view, values = _decorrelated(view, innovation, seen, detach(update))
         posterior = conditioned(values, predicted_cov, view.jacobian, view.cov)
         mean = predicted + with_derivative_of(matmul(update.gain, innovation), matmul(posterior.gain, view.mean))
         record = Pass(mean, innovation, update, move, view, predicted_cov, posterior)
@@ -91,13 +91,16 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
     return _voided_where_rounded(forward, problem)
 
 
-def _decorrelated(view: Linear, seen: Bool[Array, " q"], update: Update) -> tuple[Linear, Conditioned]:
+def _decorrelated(
+    view: Linear, innovation: Float[Array, " q"], seen: Bool[Array, " q"], update: Update
+) -> tuple[Linear, Conditioned]:
+    """The view's root is left as it was: only `update` is computed from it."""
+    # The values do not need this mask, but without it reverse mode stores a sixth more for wide observations.
     decorrelator = jnp.where(seen, update.decorrelator, 0)
-    view = Linear(
-        matmul(decorrelator, view.mean),
-        matmul(decorrelator, jnp.where(seen[:, None], view.jacobian, 0)),
-        sandwich(decorrelator, jnp.where(seen[:, None] & seen, view.cov, 0)),
-        matmul(decorrelator, view.root),
+    view = view._replace(
+        mean=matmul(decorrelator, innovation),
+        jacobian=matmul(decorrelator, jnp.where(seen[:, None], view.jacobian, 0)),
+        cov=sandwich(decorrelator, jnp.where(seen[:, None] & seen, view.cov, 0)),
     )
     gain = jnp.where(update.scales != 0, matmul(update.gain, unit_lower_inverse(update.decorrelator)), 0)
     return view, Conditioned.from_roots(gain, update.root, jnp.eye(len(seen), dtype=gain.dtype), update.scales)
@@ -106,12 +109,12 @@ def _decorrelated(view: Linear, seen: Bool[Array, " q"], update: Update) -> tupl
 def _voided_where_rounded(forward: Pass, problem: Problem) -> Pass:
     known = detach(forward)
     spurious = has_spurious_gain(known.update)
-    fine = observes_a_small_difference(
+    cancelled = observes_a_small_difference(
         known.update.scales, known.move, known.predicted_cov, known.view, known.posterior
     )
     # A small difference spoils only what passes through a covariance, and all of that reaches the last one.
     mean, apart, cov = (
-        void_derivative(void_derivative(x, fine, forward.posterior.cov[-1]), spurious, problem)
+        void_derivative(void_derivative(x, cancelled, forward.posterior.cov[-1]), spurious, problem)
         for x in (forward.mean, forward.view.mean, forward.posterior.cov)
     )
     view, posterior = forward.view._replace(mean=apart), forward.posterior._replace(cov=cov)
