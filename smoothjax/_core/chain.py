@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .linalg import diagonal, epsilon, matmul, symmetric
+from .linalg import diagonal, epsilon, matmul, row_products, symmetric
 from .types import Matrices, Matrix, Vector, Vectors
 
 
@@ -17,7 +17,7 @@ class Chain(NamedTuple):
     def step_back(self, following: Matrix) -> tuple[Matrix, Matrix]:
         """For one link: cov[k] = D[k] + C[k] cov[k+1] C[k]' and lag_one_cov[k] = C[k] cov[k+1]."""
         lag_one = matmul(self.gain, following)
-        return self.conditional_cov + matmul(lag_one, self.gain.T), lag_one
+        return self.conditional_cov + row_products(lag_one, self.gain), lag_one
 
     def covariances(self) -> tuple[Matrices, Float[Array, "T-1 p p"]]:
         def step(following: Matrix, link: Chain) -> tuple[Matrix, tuple[Matrix, Matrix]]:

@@ -40,8 +40,16 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *
     return sum((columns[:, j] * b[j] for j in range(1, len(b))), columns[:, 0] * b[0])
 
 
+@jax.jit
+def row_products(a: Float[Array, "i j"], b: Float[Array, "k j"]) -> Float[Array, "i k"]:
+    """`matmul(a, b.T)`, without the copy that XLA makes of a transpose with several uses."""
+    if a.shape[1] > SMALL:
+        return matmul(a, b.T)
+    return sum((a[:, j, None] * b[:, j] for j in range(1, a.shape[1])), a[:, 0, None] * b[:, 0])
+
+
 def gram(a: Float[Array, "i j"]) -> Float[Array, "i i"]:
-    return matmul(a, a.T)
+    return row_products(a, a)
 
 
 def symmetric(a: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
@@ -49,7 +57,7 @@ def symmetric(a: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
 
 
 def sandwich(outer: Float[Array, "i j"], inner: Float[Array, "j j"]) -> Float[Array, "i i"]:
-    return matmul(matmul(outer, inner), outer.T)
+    return row_products(matmul(outer, inner), outer)
 
 
 def diagonal(a: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._core.chain import Chain
 from .._core.derivatives import with_derivative_of
-from .._core.linalg import diagonal, epsilon, gram, matmul, sandwich, symmetric
+from .._core.linalg import diagonal, epsilon, gram, matmul, row_products, sandwich, symmetric
 from .._core.noise import Stream
 from .._core.trees import detach, join, select, take
 from .._core.types import Matrices, Matrix, Vector, Vectors
@@ -45,10 +45,10 @@ def smoothed_moments(forward: Pass) -> Moments:
         cov, _ = Chain(link.link_gain, link.link_noise).step_back(moments[:size])
         return jnp.concatenate([cov, (shift + matmul(link.link_gain, moments[size]))[None]]), moments
 
-    shifts = jax.vmap(matmul)(update.link_shift, forward.innovation)
-    _, moments = jax.lax.scan(retreat, jnp.eye(size + 1, size, dtype=root.dtype), (update, shifts), reverse=True)
+    last = jnp.eye(size + 1, size, dtype=root.dtype)
+    _, moments = jax.lax.scan(retreat, last, (update, forward.shift), reverse=True)
     cov = moments[:, :size]
-    lag_one_cov = jax.vmap(lambda a, gain, cov, b: matmul(matmul(a, gain), matmul(cov, b.T)))(
+    lag_one_cov = jax.vmap(lambda a, gain, cov, b: matmul(matmul(a, gain), row_products(cov, b)))(
         root[:-1], update.link_gain[1:], cov[1:], root[1:]
     )
     return Moments(

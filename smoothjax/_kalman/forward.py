@@ -31,6 +31,7 @@ class Pass(NamedTuple):
 
     mean: Vector
     innovation: Float[Array, " q"]
+    shift: Vector  # What the innovation adds to the previous step's standardised state.
     update: Update
     move: Linear
     view: Linear
@@ -71,7 +72,7 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
         view, values = _decorrelated(view, innovation, seen, detach(update))
         posterior = conditioned(values, predicted_cov, view.jacobian, view.cov)
         mean = predicted + with_derivative_of(matmul(update.gain, innovation), matmul(posterior.gain, view.mean))
-        record = Pass(mean, innovation, update, move, view, predicted_cov, posterior)
+        record = Pass(mean, innovation, _shift(update, innovation), update, move, view, predicted_cov, posterior)
         return _Carry(mean, posterior.cov, update, settled), record
 
     initial, missing = problem.initial(), jnp.isnan(problem.steps.y)
@@ -87,8 +88,13 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
         fixed = detach((move.jacobian, move.root, view.jacobian, view.root))
         known = all_updates(update, lambda k: Matrices(*fixed, ~missing[k], k > 0), as_before, linking)
     forward = jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before, known))[1]
-    forward = forward if known is None else forward._replace(update=known)
+    if known is not None:
+        forward = forward._replace(update=known, shift=jax.vmap(_shift)(known, forward.innovation))
     return _voided_where_rounded(forward, problem)
+
+
+def _shift(update: Update, innovation: Float[Array, " q"]) -> Vector:
+    return matmul(*detach((update.link_shift, innovation)))
 
 
 def _decorrelated(

@@ -1,6 +1,5 @@
 """Skipping the steps of a time-invariant model at which the covariance has stopped changing."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,21 +16,17 @@ from .update import Matrices, Update, compute_update
 _STRIDE = 128
 
 
-def _unless_settled(
-    previous: Update, settled: Bool[Array, " B"], model: Matrices, linking: bool
-) -> tuple[Update, Bool[Array, " B"]]:
-    def compute() -> tuple[Update, Bool[Array, " B"]]:
-        root: Float[Array, "p p B"] = previous.by_state[: len(model.transition)]
+def update_unless_settled(previous: Update, settled: Flag, model: Matrices, linking: bool) -> tuple[Update, Flag]:
+    """Once a step leaves the root as it was, to the last digits, the next step with the same model is a copy."""
+
+    def compute(root: Float[Array, "p p B"], model: Matrices) -> tuple[Update, Bool[Array, " B"]]:
         update = compute_update(root, model, linking, for_draws=False)
         unchanged = jnp.abs(update.by_state[: len(root)] - root) <= 2 * epsilon(root) * jnp.abs(root)
         return update, unchanged.all(axis=(0, 1))
 
-    return jax.lax.cond(settled.all(), lambda: (previous, jnp.ones_like(settled)), compute)
-
-
-def update_unless_settled(previous: Update, settled: Flag, model: Matrices, linking: bool) -> tuple[Update, Flag]:
-    """Once a step leaves the root as it was, to the last digits, the next step with the same model is a copy."""
-    return one_series(functools.partial(_unless_settled, linking=linking))(previous, settled, model)
+    return jax.lax.cond(
+        _in_every_series(settled), lambda: (previous, settled), lambda: one_series(compute)(previous.root, model)
+    )
 
 
 @custom_vmap

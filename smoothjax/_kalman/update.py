@@ -22,6 +22,7 @@ class Update(NamedTuple):
 
     by_state: Float[Array, "rows p"]
     by_observation: Float[Array, "rows q"]
+    gains: Float[Array, "rows q"]  # Apart, since only derivatives need them after their step.
 
     def _block(self, stack: Array, start: int, count: int | None) -> Array:
         return stack[..., start : None if count is None else start + count, :]
@@ -58,11 +59,11 @@ class Update(NamedTuple):
 
     @property
     def gain(self) -> Float[Array, "p q"]:
-        return self._block(self.by_observation, 2 + self._sizes[1], self._sizes[0])
+        return self._block(self.gains, 0, self._sizes[0])
 
     @property
     def link_shift(self) -> Float[Array, "p q"]:
-        return self._block(self.by_observation, 2 + sum(self._sizes), None)
+        return self._block(self.gains, self._sizes[0], None)
 
 
 class Matrices(NamedTuple):
@@ -101,4 +102,4 @@ def compute_update(root: Float[Array, "p p B"], model: Matrices, linking: bool, 
         noise = jnp.swapaxes(residual[size:], 0, 1)
         loadings = jnp.concatenate([loadings, noise if for_draws else product(residual[size:], noise)])
     summaries = jnp.stack([fit.scales, jnp.sum(signal**2, axis=1)])
-    return Update(loadings, jnp.concatenate([summaries, fit.decorrelator, fit.gain]))
+    return Update(loadings, jnp.concatenate([summaries, fit.decorrelator]), fit.gain)
