@@ -128,6 +128,6 @@ def draw_paths(forward: Pass, streams: Stream, count: int) -> Float[Array, "coun
     noise_cov = jax.vmap(gram)(loadings)
     chain = Chain(_shifted(update.link_gain, update.link_gain[0]), noise_cov)
     standardised = chain.propagate(jax.lax.map(lambda each: shock(*each), (noise, streams)))
-    by_state = jnp.concatenate([update.root, update.link_gain, noise_cov], axis=1)
-    mean = smoothed_moments(forward._replace(update=update._replace(by_state=by_state))).state
+    link = jnp.concatenate([update.link_gain, noise_cov], axis=1)
+    mean = smoothed_moments(forward._replace(update=update._replace(link=link))).state
     return mean + jnp.moveaxis(jax.vmap(matmul)(update.root, standardised), -1, 0)

@@ -79,7 +79,7 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
     root, view = hold(gaussian_root(initial)), observation(*problem.example)
     example = Matrices(root, root, view.jacobian, view.root, missing[0], jnp.array(True))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, root, example))
-    update = blank._replace(by_state=blank.by_state.at[: len(root)].set(root))
+    update = blank._replace(root=root)
     start = _Carry(gaussian_mean(initial), symmetric(gaussian_cov(initial)), update, jnp.array(False))
     as_before = (problem.steps.k > 1) & jnp.all(missing == jnp.roll(missing, 1, axis=0), axis=1)
     known = None

@@ -21,7 +21,7 @@ def update_unless_settled(previous: Update, settled: Flag, model: Matrices, link
 
     def compute(root: Float[Array, "p p B"], model: Matrices) -> tuple[Update, Bool[Array, " B"]]:
         update = compute_update(root, model, linking, for_draws=False)
-        unchanged = jnp.abs(update.by_state[: len(root)] - root) <= 2 * epsilon(root) * jnp.abs(root)
+        unchanged = jnp.abs(update.root - root) <= 2 * epsilon(root) * jnp.abs(root)
         return update, unchanged.all(axis=(0, 1))
 
     return jax.lax.cond(

@@ -15,55 +15,45 @@ from .roots import diagonals, identity, orthogonalise, product, regress
 
 
 class Update(NamedTuple):
-    """Stacked into few arrays, since each array costs a scan two operations a step.
+    """Stacked by when they are used. Each array costs a scan two operations a step, unless nothing reads it later.
 
     z[k-1] = link_shift @ innovation + link_gain @ z[k] + noise, given the observations up to step k.
     """
 
-    by_state: Float[Array, "rows p"]
-    by_observation: Float[Array, "rows q"]
-    gains: Float[Array, "rows q"]  # Apart, since only derivatives need them after their step.
-
-    def _block(self, stack: Array, start: int, count: int | None) -> Array:
-        return stack[..., start : None if count is None else start + count, :]
-
-    @property
-    def _sizes(self) -> tuple[int, int]:
-        return self.by_state.shape[-1], self.by_observation.shape[-1]
-
-    @property
-    def root(self) -> Float[Array, "p p"]:
-        return self._block(self.by_state, 0, self._sizes[0])
+    root: Float[Array, "p p"]
+    link: Float[Array, "rows p"]
+    spreads: Float[Array, "q+2 q"]
+    gains: Float[Array, "rows q"]
 
     @property
     def link_gain(self) -> Float[Array, "p p"]:
-        return self._block(self.by_state, self._sizes[0], self._sizes[0])
+        return self.link[..., : self.root.shape[-1], :]
 
     @property
     def link_noise(self) -> Float[Array, "n p"]:
         """The noise's covariance; or, for draws, its loadings with a row for each standard normal."""
-        return self._block(self.by_state, 2 * self._sizes[0], None)
+        return self.link[..., self.root.shape[-1] :, :]
 
     @property
     def scales(self) -> Float[Array, " q"]:
-        return self.by_observation[..., 0, :]
+        return self.spreads[..., 0, :]
 
     @property
     def signal_variance(self) -> Float[Array, " q"]:
         """The share of an innovation's variance that comes from the state."""
-        return self.by_observation[..., 1, :]
+        return self.spreads[..., 1, :]
 
     @property
     def decorrelator(self) -> Float[Array, "q q"]:
-        return self._block(self.by_observation, 2, self._sizes[1])
+        return self.spreads[..., 2:, :]
 
     @property
     def gain(self) -> Float[Array, "p q"]:
-        return self._block(self.gains, 0, self._sizes[0])
+        return self.gains[..., : self.root.shape[-1], :]
 
     @property
     def link_shift(self) -> Float[Array, "p q"]:
-        return self._block(self.gains, self._sizes[0], None)
+        return self.gains[..., self.root.shape[-1] :, :]
 
 
 class Matrices(NamedTuple):
@@ -98,8 +88,9 @@ def compute_update(root: Float[Array, "p p B"], model: Matrices, linking: bool, 
         exact=diagonals(noise) == 0,
     )
     residual, loadings = orthogonalise(fit.residual, size, 2 * size + observed)
+    root, link = loadings[:size], loadings[size:]
     if linking:
         noise = jnp.swapaxes(residual[size:], 0, 1)
-        loadings = jnp.concatenate([loadings, noise if for_draws else product(residual[size:], noise)])
+        link = jnp.concatenate([link, noise if for_draws else product(residual[size:], noise)])
     summaries = jnp.stack([fit.scales, jnp.sum(signal**2, axis=1)])
-    return Update(loadings, jnp.concatenate([summaries, fit.decorrelator]), fit.gain)
+    return Update(root, link, jnp.concatenate([summaries, fit.decorrelator]), fit.gain)
