@@ -50,8 +50,8 @@ _MESSAGES = {
         "or give the component some noise."
     ),
     Status.LOW_PRECISION: (
-        "The floating-point type cannot resolve the spread of the data or the state at their magnitude; "
-        'call jax.config.update("jax_enable_x64", True) first, or centre the data.'
+        "The floating-point type cannot resolve the spread of the data or the state at their magnitude, or under so "
+        'vague a prior; call jax.config.update("jax_enable_x64", True) first, centre the data, or narrow the prior.'
     ),
     Status.IMPOSSIBLE_OBSERVATION: (
         "This observation has probability zero at every state that was tried; check the value, mark it as missing, "

@@ -12,11 +12,12 @@ from .._core.gaussians import gaussian_cov, gaussian_mean, gaussian_period
 from .._core.linalg import diagonal, epsilon, matmul, wrap
 from .._core.linearise import is_linear_gaussian
 from .._core.method import Likelihood
-from .._core.problem import Problem, Step, is_unresolved
+from .._core.problem import Problem, Step
 from .._core.status import Status, flag, root_cause
 from .._core.trees import detach
-from .._core.types import Code, Codes, Flag, Matrices, Scalar, Vector
+from .._core.types import Code, Flag, Scalar, Vector
 from .forward import Pass
+from .precision import cancelled_updates, is_too_coarse
 
 
 def standardised_innovation(record: Pass) -> Float[Array, " q"]:
@@ -33,16 +34,6 @@ def _log_increment(record: Pass) -> Scalar:
     return -0.5 * with_derivative_of(value, twin)
 
 
-def _is_too_coarse(record: Pass, step: Step, noise_variance: Vector) -> Flag:
-    """Whether rounding hides an innovation, an update that still matters, or the noise of a moving component."""
-    update = record.update
-    learning = update.signal_variance > epsilon(step.y) * update.scales**2
-    spread = jnp.where(learning, jnp.minimum(jnp.sqrt(update.signal_variance), update.scales), update.scales)
-    variance = noise_variance + matmul(update.root**2, jnp.ones_like(noise_variance))
-    state_spread = jnp.where(noise_variance > 0, jnp.sqrt(variance), 0)
-    return is_unresolved(step.y, spread).any() | is_unresolved(record.mean, state_spread).any()
-
-
 def _is_poorly_linearised(problem: Problem, predicted: Vector, updated: Vector, step: Step) -> Flag:
     """Whether the tangent at the prediction misses the mean at the update by over five of the noise's deviations."""
     if is_linear_gaussian(problem, problem.observation):
@@ -54,7 +45,7 @@ def _is_poorly_linearised(problem: Problem, predicted: Vector, updated: Vector, 
     return jnp.any(~jnp.isnan(step.y) & (variance > 0) & (error**2 > 25 * variance))
 
 
-def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: Step) -> Code:
+def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: Step, cancelled: Flag) -> Code:
     moving = problem.transition(parent, move)
     valid = jnp.where(step.k == 0, problem.initial()._is_valid(), moving._is_valid())
     predicted = jnp.where(step.k == 0, parent, gaussian_mean(moving))
@@ -65,14 +56,11 @@ def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: St
     decorrelator, innovation = record.update.decorrelator, record.innovation
     slack = epsilon(step.y) ** 0.5 * (jnp.abs(step.y) + matmul(jnp.abs(decorrelator), jnp.abs(innovation)))
     contradicts = (record.update.scales == 0) & (jnp.abs(matmul(decorrelator, innovation)) > slack)
+    swamped = cancelled | is_too_coarse(record, step, diagonal(gaussian_cov(moving)))
     return root_cause(
         flag(~valid, Status.INVALID_MODEL),
         flag(_is_poorly_linearised(problem, predicted, record.mean, step), Status.POOR_LINEARISATION),
-        jnp.where(
-            contradicts.any(),
-            Status.IMPOSSIBLE_OBSERVATION,
-            flag(_is_too_coarse(record, step, diagonal(gaussian_cov(moving))), Status.LOW_PRECISION),
-        ),
+        jnp.where(contradicts.any(), Status.IMPOSSIBLE_OBSERVATION, flag(swamped, Status.LOW_PRECISION)),
     )
 
 
@@ -80,14 +68,5 @@ def likelihood(problem: Problem, forward: Pass) -> Likelihood:
     value = jax.vmap(_log_increment)(forward).sum()
     problem, forward = detach((problem, forward))
     parents = jnp.concatenate([gaussian_mean(problem.initial())[None], forward.mean[:-1]])
-    return Likelihood(
-        value, jax.vmap(functools.partial(_status, problem))(forward, parents, problem.steps, problem.moves)
-    )
-
-
-def cancelled_variance(problem: Problem, forward: Pass, cov: Matrices) -> Codes:
-    """Only an exact observation can take a variance to zero. Without one, a zero is what rounding left of it."""
-    problem, forward = detach((problem, forward))
-    noisy = jax.vmap(lambda x, step: problem.observation(x, step)._has_density())(forward.mean, problem.steps).all()
-    vanished = (diagonal(cov) == 0) & jnp.any(forward.update.root != 0, axis=-1)
-    return flag(noisy & vanished.any(axis=1), Status.LOW_PRECISION)
+    records = forward, parents, problem.steps, problem.moves, cancelled_updates(problem, forward.update, parents)
+    return Likelihood(value, jax.vmap(functools.partial(_status, problem))(*records))

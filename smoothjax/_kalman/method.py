@@ -18,7 +18,8 @@ from .._core.trees import detach
 from .._core.types import Key
 from .backward import draw_paths, smoothed_moments
 from .forward import Pass, run_filter
-from .likelihood import cancelled_variance, likelihood, standardised_innovation
+from .likelihood import likelihood, standardised_innovation
+from .precision import cancelled_variance
 
 
 class KalmanDiagnostics(eqx.Module):

@@ -23,7 +23,7 @@ def has_spurious_gain(update: Update) -> Flag:
     beside the prior; their derivatives do not.
     """
     eps, variances = epsilon(update.scales), jnp.sum(update.root**2, axis=-1, keepdims=True)
-    ordinary = update.scales < 30 * _least(update.scales)
+    ordinary = update.scales < 30 * least_scale(update.scales)
     moves, final = (update.gain * jnp.where(ordinary, update.scales, 0)[:, None]) ** 2, variances[-1]
     return jnp.any((final > 0) & (eps * variances > final) & (eps * moves > 0.3 * final) & (moves < variances / 10))
 
@@ -39,7 +39,7 @@ def observes_a_small_difference(
     sampling error. `view` and `posterior` are those of the decorrelated observation.
     """
     used = scales > 0
-    noise = jnp.where(used, jnp.maximum(diagonal(view.cov), _least(scales) ** 2), 0)
+    noise = jnp.where(used, jnp.maximum(diagonal(view.cov), least_scale(scales) ** 2), 0)
     added = jax.vmap(matmul)(posterior.gain**2, noise)
     earlier = jnp.cumsum(jnp.concatenate([0 * added[:1], added[:-1]]), axis=0)
     removed = diagonal(predicted_cov) - jax.lax.cummin(diagonal(posterior.cov), reverse=True)
@@ -49,5 +49,5 @@ def observes_a_small_difference(
     return error > math.sqrt(len(scales))
 
 
-def _least(scales: Float[Array, "T q"]) -> Float[Array, " q"]:
+def least_scale(scales: Float[Array, "T q"]) -> Float[Array, " q"]:
     return jnp.min(jnp.where(scales > 0, scales, jnp.inf), axis=0)

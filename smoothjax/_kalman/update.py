@@ -67,19 +67,19 @@ class Matrices(NamedTuple):
     moves: Bool[Array, " B"]  # False at step 0.
 
 
-def _mapped(matrix: Float[Array, "q p B"], root: Float[Array, "p c B"]) -> Float[Array, "q c B"]:
+def mapped(matrix: Float[Array, "q p B"], root: Float[Array, "p c B"]) -> Float[Array, "q c B"]:
     """Where a sum of vague components is known, what rounding leaves of them would get a vast gain; it is zero."""
-    mapped = product(matrix, root)
-    cancelled = jnp.abs(mapped) < 32 * epsilon(mapped) * product(jnp.abs(matrix), jnp.abs(root))
-    return with_derivative_of(jnp.where(cancelled, 0, mapped), mapped)
+    result = product(matrix, root)
+    cancelled = jnp.abs(result) < 32 * epsilon(result) * product(jnp.abs(matrix), jnp.abs(root))
+    return with_derivative_of(jnp.where(cancelled, 0, result), result)
 
 
 def compute_update(root: Float[Array, "p p B"], model: Matrices, linking: bool, for_draws: bool) -> Update:
     (size, _, batch), observed = root.shape, len(model.design)
-    predicted = jnp.concatenate([_mapped(model.transition, root), model.transition_root], axis=1)
+    predicted = jnp.concatenate([mapped(model.transition, root), model.transition_root], axis=1)
     predicted = jnp.where(model.moves, predicted, jnp.pad(root, ((0, 0), (0, size), (0, 0))))
     signal, noise = (
-        jnp.where(model.seen[:, None], rows, 0) for rows in (_mapped(model.design, predicted), model.observation_root)
+        jnp.where(model.seen[:, None], rows, 0) for rows in (mapped(model.design, predicted), model.observation_root)
     )
     others = jnp.concatenate([predicted, identity(size * linking, 2 * size, batch, root.dtype)])
     fit = regress(
