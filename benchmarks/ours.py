@@ -8,7 +8,7 @@ import numpy as np
 
 import smoothjax as sj
 from benchmarks import cases, problems, timing
-from smoothjax._core.noise import Stream, antithetic
+from smoothjax._numerics.random_streams import Stream, antithetic
 
 
 def floor(size, length, particles, repeats):

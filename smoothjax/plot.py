@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.results import Estimate, ForecastResult, SampleResult
-from ._core.series import as_observations
-from ._core.status import Status
 from ._extras import require
 from ._fit.result import FitResult
+from ._model.series import as_observations
+from ._model.status import Status
+from ._results.results import Estimate, ForecastResult, SampleResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,11 +12,11 @@ import pandas as pd
 import smoothjax as sj
 
 from .._extras import require
-from .choosing import blaming, build, model_file
 from .errors import InputError, printable
-from .reading import read_series
-from .table import Table
-from .writing import check_destinations, to_csv, write_whole
+from .model_choice import blaming, build, model_file
+from .reading.dataset import Table
+from .reading.series import read_series
+from .writing.files import check_destinations, to_csv, write_whole
 
 if TYPE_CHECKING:
     from smoothjax import FitResult, ForecastResult, Model, SmoothResult
@@ -63,7 +63,7 @@ def run_smooth(options: argparse.Namespace) -> int:
     text = to_csv(_frame(analysis, table, future)).encode()
     contents = {} if options.output is None else {options.output: text}
     if options.plot is not None:
-        from .picture import draw
+        from .writing.picture import draw
 
         contents[options.plot] = draw(analysis, table, future, options.plot.suffix.lower()[1:])
     write_whole(contents)
@@ -79,7 +79,7 @@ def run_smooth(options: argparse.Namespace) -> int:
 def _analyse(options: argparse.Namespace, table: Table) -> Analysis:
     import jax
 
-    from .._core.parameters import parameters
+    from .._model.parameters import parameters
 
     jax.config.update("jax_enable_x64", True)
     y = table.values[:, 0] if len(table.names) == 1 else table.values

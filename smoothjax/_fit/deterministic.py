@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import optax
 
+from .boundary import brink, escape
 from .curvature import MAX_PARAMETERS, Outcome, Square, Uncertainty, assess, on_boundary, whitening
 from .objective import Evaluation, Objective, Stopped
-from .plateau import brink, escape
 from .space import Point
 
 _STEPS_A_ROUND, _LONGEST_LOG_STEP = 20, 2.0

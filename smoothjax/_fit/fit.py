@@ -9,16 +9,16 @@ import numpy as np
 import optax
 from tqdm import tqdm
 
-from .. import _calls
-from .._arguments import Call, check_batch, padded
-from .._core.method import Method
-from .._core.model import Model
-from .._core.report import describe_status
-from .._core.series import as_count
-from .._core.status import Status, StatusWarning, is_fatal
-from .._core.trees import is_traced
-from .._core.types import Key
-from . import custom, deterministic, differences, stochastic
+from .._api import compiled
+from .._api.arguments import Call, check_batch, padded
+from .._inference.method import Method
+from .._model.model import Model
+from .._model.series import as_count
+from .._model.status import Status, StatusWarning, is_fatal
+from .._numerics.trees import is_traced
+from .._numerics.types import Key
+from .._results.report import describe_status
+from . import deterministic, differences, stochastic, user_optimizer
 from .curvature import Outcome
 from .objective import Evaluation, Loss, Objective, Stopped
 from .result import FitResult, summarise
@@ -88,7 +88,7 @@ def fit(
 
 def _search(objective: Objective, first: Evaluation, optimizer: optax.GradientTransformation | None) -> Outcome:
     if optimizer is not None:
-        z = custom.minimise(objective, first, optimizer)
+        z = user_optimizer.minimise(objective, first, optimizer)
         return (
             differences.conclude(objective, z, False)
             if objective.method.is_random
@@ -109,9 +109,9 @@ def _verify(objective: Objective, calls: list[Call], outcome: Outcome) -> tuple[
         calls = [call._replace(model=model) for call in calls]
         if objective.is_likelihood:
             pairs = zip(calls, padded(calls), strict=True)
-            each = [_calls.log_likelihood(*long, np.asarray(len(call.y))) for call, long in pairs]
+            each = [compiled.log_likelihood(*long, np.asarray(len(call.y))) for call, long in pairs]
         else:
-            each = [(result.log_likelihood, result.status) for result in (_calls.smooth(*call) for call in calls)]
+            each = [(result.log_likelihood, result.status) for result in (compiled.smooth(*call) for call in calls)]
         log_likelihood, statuses = sum(float(value) for value, _ in each), [status for _, status in each]
     for index, status in enumerate(statuses):
         if lines := describe_status(status):
@@ -141,7 +141,7 @@ def _term(call: Call, step: int, code: Status) -> str:
         return "the observation term"
     if code != Status.INVALID_MODEL:
         return "the log-likelihood"
-    states, _ = _calls.simulate(call.model, len(call.y), call.inputs, call.key)
+    states, _ = compiled.simulate(call.model, len(call.y), call.inputs, call.key)
     if np.isfinite(states[: step + 1]).all():
         return "the observation term"
     return "the transition term" if step else "the initial term"

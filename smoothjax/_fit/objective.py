@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _calls
-from .._arguments import Call, padded
-from .._core.checks import working_dtype
-from .._core.model import Model
-from .._core.results import SmoothResult
-from .._core.status import Status
-from .._core.types import Codes, Scalar
+from .._api import compiled
+from .._api.arguments import Call, padded
+from .._model.checks import working_dtype
+from .._model.model import Model
+from .._model.status import Status
+from .._numerics.types import Codes, Scalar
+from .._results.results import SmoothResult
 from .space import Point, Space
 
 Loss = Callable[[SmoothResult], Scalar]
@@ -36,9 +36,9 @@ class _Term(NamedTuple):
         model = self.space.place(self.call.model, self.space.leaves(z))
         call = self.call._replace(model=model, key=jax.random.fold_in(self.call.key, draw))
         if self.loss is None:
-            value, status = _calls.log_likelihood(*call, self.length)
+            value, status = compiled.log_likelihood(*call, self.length)
             return -value, status
-        result = _calls.smooth(*call)
+        result = compiled.smooth(*call)
         value = jnp.asarray(self.loss(result))
         if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
             raise ValueError(f"loss returned {value.dtype} of shape {value.shape}; it needs to return a real scalar.")

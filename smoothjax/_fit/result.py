@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._core.model import Model
-from .._core.report import Printable
 from .._extras import require
+from .._model.model import Model
+from .._results.report import Printable
 from .curvature import Outcome
 from .objective import Objective
 

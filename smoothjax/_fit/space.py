@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.model import Model
-from .._core.parameters import Parameter, Range, parameters
+from .._model.model import Model
+from .._model.parameters import Parameter, Range, parameters
 
 Point = Float[np.ndarray, " n"]
 

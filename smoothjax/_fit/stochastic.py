@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import optax
 
+from .boundary import escape
 from .objective import Evaluation, Objective, Stopped
-from .plateau import escape
 from .space import Point
 
 _STAGE, _FIRST_RATE, _MOST_PROBED = 20, 0.1, 30

@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.chain import Chain
-from .._core.derivatives import with_derivative_of
-from .._core.linalg import diagonal, epsilon, gram, matmul, row_products, sandwich, symmetric
-from .._core.noise import Stream
-from .._core.trees import detach, join, select, take
-from .._core.types import Matrices, Matrix, Vector, Vectors
-from .conditioning import Conditioned, conditioned
+from .._inference.chain import Chain
+from .._numerics.derivatives import with_derivative_of
+from .._numerics.linalg import diagonal, epsilon, gram, matmul, row_products, sandwich, symmetric
+from .._numerics.random_streams import Stream
+from .._numerics.trees import detach, join, select, take
+from .._numerics.types import Matrices, Matrix, Vector, Vectors
 from .forward import Pass
-from .roots import one_series, regress
+from .square_root import one_series, regress
 from .update import Update
+from .update_derivative import Conditioned, conditioned
 
 _EARLIER, _LATER = slice(None, -1), slice(1, None)
 

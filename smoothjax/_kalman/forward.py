@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.derivatives import void_derivative, with_derivative_of
-from .._core.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
-from .._core.linalg import matmul, sandwich, symmetric, unit_lower_inverse, wrap
-from .._core.linearise import Linear, is_time_invariant, lineariser
-from .._core.problem import Problem, Step
-from .._core.trees import detach
-from .._core.types import Flag, Matrix, Vector
-from .conditioning import Conditioned, conditioned
-from .roots import one_series
-from .rounding import has_spurious_gain, observes_a_small_difference
-from .settling import all_updates, is_long, update_unless_settled
+from .._inference.linearise import Linear, is_time_invariant, lineariser
+from .._inference.problem import Problem, Step
+from .._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
+from .._numerics.derivatives import void_derivative, with_derivative_of
+from .._numerics.linalg import matmul, sandwich, symmetric, unit_lower_inverse, wrap
+from .._numerics.trees import detach
+from .._numerics.types import Flag, Matrix, Vector
+from .gradient_rounding import has_spurious_gain, observes_a_small_difference
+from .square_root import one_series
+from .steady_state import all_updates, is_long, update_unless_settled
 from .update import Matrices, Update, compute_update
+from .update_derivative import Conditioned, conditioned
 
 
 class Pass(NamedTuple):

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.derivatives import with_derivative_of
-from .._core.gaussians import gaussian_cov, gaussian_mean, gaussian_period
-from .._core.linalg import diagonal, epsilon, matmul, wrap
-from .._core.linearise import is_linear_gaussian
-from .._core.method import Likelihood
-from .._core.problem import Problem, Step
-from .._core.status import Status, flag, root_cause
-from .._core.trees import detach
-from .._core.types import Code, Flag, Scalar, Vector
+from .._inference.linearise import is_linear_gaussian
+from .._inference.method import Likelihood
+from .._inference.problem import Problem, Step
+from .._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period
+from .._model.status import Status, flag, root_cause
+from .._numerics.derivatives import with_derivative_of
+from .._numerics.linalg import diagonal, epsilon, matmul, wrap
+from .._numerics.trees import detach
+from .._numerics.types import Code, Flag, Scalar, Vector
 from .forward import Pass
-from .precision import cancelled_updates, is_too_coarse
+from .value_rounding import cancelled_updates, is_too_coarse
 
 
 def standardised_innovation(record: Pass) -> Float[Array, " q"]:

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import check_memory
-from .._core.distributions import Gaussian
-from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
-from .._core.noise import Stream
-from .._core.prediction import predict_gaussian
-from .._core.problem import Problem
-from .._core.trees import detach
-from .._core.types import Key
+from .._inference.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
+from .._inference.prediction import predict_gaussian
+from .._inference.problem import Problem
+from .._model.checks import check_memory
+from .._model.distributions.continuous import Gaussian
+from .._numerics.random_streams import Stream
+from .._numerics.trees import detach
+from .._numerics.types import Key
 from .backward import draw_paths, smoothed_moments
 from .forward import Pass, run_filter
 from .likelihood import likelihood, standardised_innovation
-from .precision import cancelled_variance
+from .value_rounding import cancelled_variance
 
 
 class KalmanDiagnostics(eqx.Module):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.derivatives import with_derivative_of
-from .._core.linalg import epsilon
-from .roots import diagonals, identity, orthogonalise, product, regress
+from .._numerics.derivatives import with_derivative_of
+from .._numerics.linalg import epsilon
+from .square_root import diagonals, identity, orthogonalise, product, regress
 
 
 class Update(NamedTuple):

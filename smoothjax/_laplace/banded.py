@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.chain import Chain
-from .._core.linalg import factorise, matmul
-from .._core.types import Matrices, Matrix, Vector, Vectors
+from .._inference.chain import Chain
+from .._numerics.linalg import factorise, matmul
+from .._numerics.types import Matrices, Matrix, Vector, Vectors
 
 
 class Elimination(NamedTuple):

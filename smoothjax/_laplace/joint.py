@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.ascent import Proposal, resolution
-from .._core.linalg import diagonal, value_score_information
-from .._core.problem import Problem, Step
-from .._core.trees import take
-from .._core.types import Matrices, Matrix, Vector, Vectors
+from .._inference.problem import Problem, Step
+from .._numerics.ascent import Proposal, resolution
+from .._numerics.linalg import diagonal, value_score_information
+from .._numerics.trees import take
+from .._numerics.types import Matrices, Matrix, Vector, Vectors
 from .banded import Banded
 
 

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core.ascent import ascend
-from .._core.chain import is_lost_in_rounding
-from .._core.checks import check_memory
-from .._core.derivatives import void
-from .._core.implicit import implicit
-from .._core.linalg import diagonal, epsilon, matmul
-from .._core.linearise import is_linear_gaussian
-from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
-from .._core.noise import Stream, antithetic
-from .._core.prediction import NUM_DRAWS, predict_by_drawing, predict_gaussian
-from .._core.problem import Problem, Step, inspect
-from .._core.series import as_count, as_tolerance
-from .._core.status import Status, flag, root_cause, then
-from .._core.trees import detach
-from .._core.types import Code, Codes, Key, Matrices, Vector, Vectors
+from .._inference.chain import is_lost_in_rounding
+from .._inference.linearise import is_linear_gaussian
+from .._inference.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
+from .._inference.prediction import NUM_DRAWS, predict_by_drawing, predict_gaussian
+from .._inference.problem import Problem, Step, inspect
+from .._model.checks import check_memory
+from .._model.series import as_count, as_tolerance
+from .._model.status import Status, flag, root_cause, then
+from .._numerics.ascent import ascend
+from .._numerics.derivatives import void
+from .._numerics.implicit import implicit
+from .._numerics.linalg import diagonal, epsilon, matmul
+from .._numerics.random_streams import Stream, antithetic
+from .._numerics.trees import detach
+from .._numerics.types import Code, Codes, Key, Matrices, Vector, Vectors
 from .banded import Elimination
 from .joint import evaluate, propose
 from .start import starting_paths

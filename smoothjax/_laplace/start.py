@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.ascent import Proposal, ascend, propose_dense
-from .._core.distributions import Continuous, MultivariateNormal
-from .._core.linalg import factorise, matmul, value_score_information
-from .._core.problem import Problem, Step
-from .._core.types import Matrix, Vector, Vectors
+from .._inference.problem import Problem, Step
+from .._model.distributions.continuous import Continuous, MultivariateNormal
+from .._numerics.ascent import Proposal, ascend, propose_dense
+from .._numerics.linalg import factorise, matmul, value_score_information
+from .._numerics.types import Matrix, Vector, Vectors
 from .joint import absolute
 
 

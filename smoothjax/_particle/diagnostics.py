@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.linalg import wrap
-from .._core.problem import Problem
-from .._core.report import name_steps
-from .._core.trees import detach
-from .._core.types import Matrices, Scalar
-from .backward import Modes
+from .._inference.problem import Problem
+from .._numerics.linalg import wrap
+from .._numerics.trees import detach
+from .._numerics.types import Matrices, Scalar
+from .._results.report import name_steps
+from .backward.modes import Modes
 from .forward import Report
 from .paths import Paths
 from .pooling import Alive, Pooled, average

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.derivatives import derivative_only, recomputed, void_derivative
-from .._core.distributions import Distribution
-from .._core.drawing import draw, is_pathwise
-from .._core.linalg import wrap
-from .._core.problem import Problem, Step
-from .._core.rows import component_sum, first_particle, weighted_sum
-from .._core.trees import select, take
-from .._core.types import Rows, Scalar, Vector, Vectors, Weights
-from .._core.unrolling import over_particles
-from .chance import RESAMPLING, Chance
+from .._inference.drawing import draw, is_pathwise
+from .._inference.problem import Problem, Step
+from .._model.distributions.continuous import Distribution
+from .._numerics.derivatives import derivative_only, recomputed, void_derivative
+from .._numerics.linalg import wrap
+from .._numerics.rows import component_sum, first_particle, weighted_sum
+from .._numerics.trees import select, take
+from .._numerics.types import Rows, Scalar, Vector, Vectors, Weights
+from .._numerics.unrolling import over_particles
+from .keys import RESAMPLING, Chance
 from .resampling import as_weights, evenly_spaced, gather, systematic
 
 

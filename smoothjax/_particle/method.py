@@ -11,22 +11,22 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from .._core.chain import Chain, is_lost_in_rounding
-from .._core.checks import check_memory
-from .._core.linalg import diagonal, matmul
-from .._core.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
-from .._core.prediction import NUM_DRAWS, predict_by_drawing
-from .._core.problem import Problem
-from .._core.series import as_count, as_tolerance
-from .._core.status import Status, flag, root_cause, then
-from .._core.trees import take
-from .._core.types import Key
+from .._inference.chain import Chain, is_lost_in_rounding
+from .._inference.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
+from .._inference.prediction import NUM_DRAWS, predict_by_drawing
+from .._inference.problem import Problem
+from .._model.checks import check_memory
+from .._model.series import as_count, as_tolerance
+from .._model.status import Status, flag, root_cause, then
+from .._numerics.linalg import diagonal, matmul
+from .._numerics.trees import take
+from .._numerics.types import Key
 from . import pooling
-from .backward import Search, cross_information, find_modes
-from .chance import PATHS, Chance
+from .backward.iterations import ITERATIONS
+from .backward.modes import Search, cross_information, find_modes
 from .diagnostics import diagnose
 from .forward import History, Report, inherited, run_filter
-from .iterations import ITERATIONS
+from .keys import PATHS, Chance
 from .paths import distinct_count, draw_filter_states, simulate_backwards, with_score_derivative
 from .repeats import choose_batch_size, history_bytes, over_repeats
 from .resampling import MAX_PARTICLES

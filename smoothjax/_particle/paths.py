@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core.drawing import follow_weights
-from .._core.noise import Stream
-from .._core.problem import Problem, Step
-from .._core.trees import detach, take
-from .._core.types import Particles
-from .chance import CHOICES, PATHS, Chance
+from .._inference.drawing import follow_weights
+from .._inference.problem import Problem, Step
+from .._numerics.random_streams import Stream
+from .._numerics.trees import detach, take
+from .._numerics.types import Particles
 from .forward import Cloud, History
+from .keys import CHOICES, PATHS, Chance
 from .resampling import gather
 
 Paths = Float[Array, "n T p"]

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.derivatives import with_derivative_of
-from .._core.distributions import Distribution
-from .._core.linalg import diagonal, factorise
-from .._core.method import Likelihood
-from .._core.problem import Problem, Step, inspect
-from .._core.status import Status, flag, from_first, root_cause, then
-from .._core.trees import detach, select
-from .._core.types import Code, Codes, Key, Matrices, Vector, Vectors
-from .backward import Modes
+from .._inference.method import Likelihood
+from .._inference.problem import Problem, Step, inspect
+from .._model.distributions.continuous import Distribution
+from .._model.status import Status, flag, from_first, root_cause, then
+from .._numerics.derivatives import with_derivative_of
+from .._numerics.linalg import diagonal, factorise
+from .._numerics.trees import detach, select
+from .._numerics.types import Code, Codes, Key, Matrices, Vector, Vectors
+from .backward.modes import Modes
 from .forward import Report, unwrapped
 from .paths import Paths
-from .shape import variance_and_shape
+from .unimodality import variance_and_shape
 
 Alive = Bool[Array, "N #T"]
 # The thresholds are counts, not shares of M: the error of a weighted average depends on the count alone.

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._core.derivatives import recomputed
-from .._core.problem import Problem
-from .._core.trees import take
-from .chance import Chance
+from .._inference.problem import Problem
+from .._numerics.derivatives import recomputed
+from .._numerics.trees import take
+from .keys import Chance
 from .resampling import REPEAT_AXIS
 
 Output = TypeVar("Output")

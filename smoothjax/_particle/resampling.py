@@ -8,8 +8,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, Shaped
 
-from .._core.trees import Tree
-from .._core.types import Scalar, Weights
+from .._numerics.trees import Tree
+from .._numerics.types import Scalar, Weights
 
 REPEAT_AXIS = "smoothjax_repeat"
 MAX_PARTICLES = 2**22

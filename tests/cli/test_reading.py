@@ -4,7 +4,7 @@ import pytest
 
 from smoothjax._cli import limits
 from smoothjax._cli.errors import InputError
-from smoothjax._cli.reading import read_series
+from smoothjax._cli.reading.series import read_series
 
 NAN = np.nan
 CLEAN = "year,flow\n2001,1250.5\n2002,-3\n2003,\n2004,870\n"

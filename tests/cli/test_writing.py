@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from smoothjax._cli.errors import InputError
-from smoothjax._cli.writing import check_destinations, to_csv, write_whole
+from smoothjax._cli.writing.files import check_destinations, to_csv, write_whole
 
 
 @pytest.fixture

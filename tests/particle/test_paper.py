@@ -10,13 +10,13 @@ from jax.scipy.stats import multivariate_normal, norm
 from numpy.testing import assert_allclose
 
 import smoothjax as sj
-from smoothjax._core.ascent import ascend, propose_dense
-from smoothjax._core.checks import bind
-from smoothjax._core.trees import take
+from smoothjax._model.checks import bind
+from smoothjax._numerics.ascent import ascend, propose_dense
+from smoothjax._numerics.trees import take
+from smoothjax._particle.backward.iterations import ITERATIONS, find_mode
+from smoothjax._particle.backward.mixture import GaussianMixture, GeneralMixture, predictive_mixture
+from smoothjax._particle.backward.objective import Following, Objective
 from smoothjax._particle.forward import Cloud
-from smoothjax._particle.iterations import ITERATIONS, find_mode
-from smoothjax._particle.mixture import GaussianMixture, GeneralMixture, predictive_mixture
-from smoothjax._particle.objective import Following, Objective
 from tests.support.cases import AR, KEY, T, ar_series, rms
 
 RNG = np.random.default_rng(0)

@@ -1,0 +1,1 @@
+"""The verbs: check the call, run the method, report."""

@@ -1,0 +1,131 @@
+"""The verbs: check the call, run the method, report."""
+
+import functools
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._inference.method import Method
+from .._model.checks import check_key, check_model
+from .._model.model import Model
+from .._model.series import as_count, as_inputs, same_columns
+from .._model.status import StatusWarning
+from .._numerics.trees import is_traced, join
+from .._numerics.types import Codes, Key, Scalar
+from .._results.report import describe_status
+from .._results.results import FilterResult, ForecastResult, Result, SampleResult, SmoothResult
+from . import compiled
+from .arguments import check_batch, check_call, padded
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+def _warn(verb: str, statuses: list[Codes], stacklevel: int) -> None:
+    for i, status in enumerate(statuses):
+        if not is_traced(status) and np.any(np.asarray(status)):
+            where = f" for series {i}" if len(statuses) > 1 else ""
+            warnings.warn(f"{verb} is not ok{where}. {describe_status(status)[0]}", StatusWarning, stacklevel + 1)
+            return
+
+
+def _reported(verb: str, result: AnyResult) -> AnyResult:
+    _warn(verb, [result.status], stacklevel=3)
+    return result
+
+
+def smooth(
+    model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
+) -> SmoothResult:
+    """The most likely states given all the observations, with their standard errors.
+
+    Args:
+        model: The model.
+        y: The observations, `(T,)` or `(T, q)`: an array, a list or a pandas object. NaN is a missing value.
+        method: `Particle()`, `Kalman()` or `Laplace()`. By default the model's own choice, or else `Particle()`.
+        inputs: Any pytree with leading axis T. Its entry k is the `u` of `transition` and `observation`.
+        key: A JAX random key, which `Particle` needs.
+    """
+    return _reported("smooth", compiled.smooth(*check_call(model, y, inputs, method, key)))
+
+
+def filter(
+    model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
+) -> FilterResult:
+    """Each state given the observations up to its step. The arguments are those of `smooth`."""
+    return _reported("filter", compiled.filter(*check_call(model, y, inputs, method, key)))
+
+
+def log_likelihood(
+    model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
+) -> Scalar:
+    """The log density of the observations: NaN if it cannot be computed, minus infinity if they are impossible.
+
+    The arguments are those of `smooth`, but `y` and `inputs` may each be a `Batch`, whose likelihoods are summed.
+    """
+    calls = check_batch(model, y, inputs, method, key)
+    each = [
+        compiled.log_likelihood(*long, np.asarray(len(call.y))) for call, long in zip(calls, padded(calls), strict=True)
+    ]
+    _warn("log_likelihood", [likelihood.status for likelihood in each], stacklevel=2)
+    return functools.reduce(jnp.add, (likelihood.value for likelihood in each))
+
+
+def sample(
+    model: Model,
+    y: Any,
+    *,
+    num_paths: int = 1000,
+    method: Method | None = None,
+    inputs: Any = None,
+    key: Key | None = None,
+) -> SampleResult:
+    """Draw `num_paths` whole paths from the joint posterior. The other arguments are those of `smooth`.
+
+    Under `Particle` their intervals hold whatever the posterior's shape. Every method needs a key.
+    """
+    call = check_call(model, y, inputs, method, key)
+    check_key(key, "sample")
+    return _reported("sample", compiled.sample(*call, as_count("num_paths", num_paths)))
+
+
+def forecast(
+    model: Model,
+    y: Any,
+    *,
+    steps: int,
+    future_inputs: Any = None,
+    method: Method | None = None,
+    inputs: Any = None,
+    key: Key | None = None,
+) -> ForecastResult:
+    """The states and observations of the `steps` steps after the last. The other arguments are those of `smooth`.
+
+    `future_inputs` is like `inputs`, with `steps` rows. `Laplace` simulates any model that is not linear and
+    Gaussian, from a fixed seed unless it is given a key.
+    """
+    call, steps = check_call(model, y, inputs, method, key), as_count("steps", steps)
+    if inputs is not None and future_inputs is None:
+        raise ValueError(f"inputs were given but no future_inputs; the model needs them for the {steps} future steps.")
+    past, future = call.inputs, as_inputs(same_columns(future_inputs, inputs), steps, "future_inputs")
+    rows = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (past, future)]
+    if rows[0] != rows[1]:
+        raise ValueError(f"future_inputs has rows of shape {rows[1]}; it needs those of inputs, {rows[0]}.")
+    model.check_series(len(call.y) + steps, join(past, future))
+    return _reported("forecast", compiled.forecast(*call, steps, future))
+
+
+def simulate(model: Model, length: int, *, inputs: Any = None, key: Key | None = None) -> tuple[Array, Array]:
+    """Draw `(states, y)` of `length` steps from the model."""
+    check_model(model)
+    length = as_count("length", length)
+    inputs = as_inputs(inputs, length)
+    model.check_series(length, inputs)
+    check_key(key, "simulate")
+    states, y = compiled.simulate(model, length, inputs, key)
+    if not is_traced((states, y)) and not (jnp.isfinite(states).all() and jnp.isfinite(y).all()):
+        warnings.warn("simulate drew values that are not finite: the model is invalid or explodes.", StatusWarning, 2)
+    return states, y

@@ -1,1 +1,0 @@
-"""What every method shares: models, distributions, data, results and small numerical tools."""

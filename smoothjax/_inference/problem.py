@@ -1,0 +1,204 @@
+"""A model bound to its data, in the form that methods use: states are flat vectors, densities are scalars."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.distributions.continuous import (
+    Continuous,
+    Distribution,
+    Factored,
+    Gaussian,
+    MultivariateNormal,
+    Normal,
+    StudentT,
+)
+from .._model.distributions.gaussians import gaussian_period
+from .._model.model import Model
+from .._model.status import Status, flag, root_cause
+from .._numerics.linalg import epsilon
+from .._numerics.trees import is_constant, join, take
+from .._numerics.types import Code, Flag, Scalar, Vector, Vectors
+
+# Rounding errors are a fifth of the spacing between numbers or more, and add up over steps.
+_COARSEST_SPACING = 0.25
+
+
+class Step(NamedTuple):
+    """One step's index, observation and inputs; or all of them, along a leading axis."""
+
+    k: Int[Array, "*T"]
+    y: Float[Array, "*T q"]
+    u: Any
+
+
+class Problem(eqx.Module):
+    model: Model
+    steps: Step
+    state_shape: tuple[int, ...] = eqx.field(static=True)
+    observation_shape: tuple[int, ...] = eqx.field(static=True)
+    initial_factors: Factored | None = None
+    transition_factors: Factored | None = None
+
+    def factored(self) -> "Problem":
+        """The same problem, with the covariances that never change factored once, outside any loop."""
+
+        def factors(distribution: Any) -> Factored | None:
+            return distribution._factors if isinstance(distribution, MultivariateNormal) else None
+
+        moving = self.transition(*self.example)
+        fixed = isinstance(moving, MultivariateNormal) and is_constant(
+            lambda *a: self.transition(*a).cov, *self.example
+        )
+        return dataclasses.replace(
+            self, initial_factors=factors(self.initial()), transition_factors=factors(moving) if fixed else None
+        )
+
+    @property
+    def length(self) -> int:
+        return len(self.steps.k)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.state_shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self.steps.y.dtype
+
+    @property
+    def moves(self) -> Step:
+        """The steps as `transition` sees them. Step 0 has none, so it borrows step 1's for a scan to discard."""
+        return join(take(self.steps, slice(1, 2) if self.length > 1 else slice(1)), take(self.steps, slice(1, None)))
+
+    @property
+    def example(self) -> tuple[Vector, Step]:
+        """Arguments with which to learn what kind of distribution a function returns."""
+        return jnp.zeros(self.size, self.dtype), take(self.steps, -1)
+
+    def initial(self) -> Any:
+        return self._prepare(self.model.initial(), self.initial_factors)
+
+    def transition(self, x: Vector, step: Step) -> Any:
+        if self.length == 1:
+            return self.initial()  # There is no valid k; the result is discarded.
+        return self._prepare(
+            self.model.transition(x.reshape(self.state_shape), step.k, step.u), self.transition_factors
+        )
+
+    def observation(self, x: Vector, step: Step) -> Any:
+        return self._prepare(self.model.observation(x.reshape(self.state_shape), step.k, step.u))
+
+    def log_initial(self, x: Vector) -> Scalar:
+        return self.log_density(self.initial(), x)
+
+    def log_transition(self, x: Vector, parent: Vector, step: Step) -> Scalar:
+        return self.log_density(self.transition(parent, step), x)
+
+    def log_density(self, distribution: Any, x: Vector) -> Scalar:
+        if isinstance(distribution, MultivariateNormal):
+            return distribution._log_whole(x)
+        if isinstance(distribution, Normal | StudentT):  # A state has no missing components to look for.
+            return jnp.sum(distribution._log_terms(x.reshape(self.state_shape), True)).astype(self.dtype)
+        return jnp.sum(distribution.log_prob(x.reshape(self.state_shape))).astype(self.dtype)
+
+    def log_observation(self, x: Vector, step: Step) -> Scalar:
+        distribution, y = self.observation(x, step), step.y.reshape(self.observation_shape)
+        if isinstance(distribution, MultivariateNormal):
+            return distribution._log_marginal(y)  # `inspect` checks the covariance, once a step.
+        if isinstance(distribution, Distribution):
+            return jnp.sum(distribution.log_prob(y)).astype(self.dtype)
+        seen = ~jnp.isnan(y)
+
+        def log_prob() -> Scalar:
+            # A missing component takes a value from elsewhere in the series, so that it lies in the support.
+            known = ~jnp.isnan(self.steps.y)
+            stand_in = jnp.take_along_axis(self.steps.y, jnp.argmax(known, axis=0)[None], axis=0).reshape(y.shape)
+            value = jnp.where(seen, y, jax.lax.stop_gradient(jnp.nan_to_num(stand_in, nan=1.0)))
+            terms = _foreign_log_prob(self.observation(x, step), value)
+            return jnp.sum(jnp.where(seen, terms, 0) if terms.shape == y.shape else terms).astype(self.dtype)
+
+        return jax.lax.cond(jnp.any(seen), log_prob, lambda: jnp.zeros((), self.dtype))
+
+    def log_terms(self, path: Vectors) -> Float[Array, " T"]:
+        """Each step's share of the log density of a whole path and its observations."""
+        moves = jax.vmap(self.log_transition)(path[1:], path[:-1], take(self.steps, slice(1, None)))
+        observations = jax.vmap(self.log_observation)(path, self.steps)
+        return jnp.concatenate([self.log_initial(path[0])[None], moves]) + observations
+
+    @property
+    def needs_whole_rows(self) -> bool:
+        """Whether the observation is a joint density that cannot leave out a component."""
+        distribution = self.observation(*self.example)
+        if isinstance(distribution, Distribution):
+            return False
+        return _foreign_log_prob(distribution, jnp.ones(self.observation_shape)).shape != self.observation_shape
+
+    @property
+    def period(self) -> Vector | None:
+        """The period of each component of the state, where the transition declares any."""
+        distribution = self.transition(*self.example)
+        return gaussian_period(distribution) if isinstance(distribution, Gaussian) else None
+
+    def vectors(self, x: Float[Array, "*batch p"]) -> Float[Array, "..."]:
+        return x.reshape(x.shape[:-1] + self.state_shape)
+
+    def matrices(self, x: Float[Array, "*batch p p"]) -> Float[Array, "..."]:
+        return x.reshape(x.shape[:-2] + self.state_shape * 2)
+
+    def _prepare(self, distribution: Any, factors: Factored | None = None) -> Any:
+        if not isinstance(distribution, Distribution):
+            return distribution
+        if (foreign := _as_foreign(distribution)) is not None:
+            return foreign
+        cast = jax.tree.map(lambda leaf: leaf.astype(self.dtype), distribution)
+        if factors is not None:
+            object.__setattr__(cast, "_factored", factors)
+        return cast
+
+
+def _as_foreign(distribution: Distribution) -> Any:
+    """A user's subclass with its own `log_prob` or `sample`, as just those two, so that no fast path bypasses them."""
+    kind, names = type(distribution), ("log_prob", "sample")
+    users = [base for base in kind.__mro__ if base.__module__.partition(".")[0] != "smoothjax"]
+    if not any(name in vars(base) for base in users for name in names):
+        return None
+    members = {name: staticmethod(getattr(distribution, name)) for name in names}
+    pathwise = getattr(distribution, "has_rsample", False)
+    return type(kind.__name__, (), {**members, "has_rsample": pathwise, "__module__": kind.__module__})()
+
+
+def _foreign_log_prob(distribution: Any, value: Float[Array, "*shape"]) -> Array:
+    """Pass whole numbers as integers to a distribution that draws integers: it may use them as indices."""
+    if hasattr(distribution, "sample"):
+        dtype = jax.eval_shape(lambda: distribution.sample(jax.random.key(0))).dtype
+        if jnp.issubdtype(dtype, jnp.integer):
+            terms = jnp.asarray(distribution.log_prob(value.astype(dtype)))
+            return jnp.where(jnp.all(value == jnp.floor(value)), terms, -jnp.inf)
+    return jnp.asarray(distribution.log_prob(value))
+
+
+def is_unresolved(value: Float[Array, "*shape"], spread: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether floating-point numbers near `value` are too far apart to describe a spread this small."""
+    return (spread > 0) & (epsilon(value) * jnp.abs(value) > _COARSEST_SPACING * spread)
+
+
+def inspect(distribution: Any, value: Vector) -> Code:
+    """Whether a built-in distribution is valid, has a density, and resolves `value`. A NaN value is not judged."""
+    if not isinstance(distribution, Distribution):
+        return jnp.int32(Status.OK)
+    coarse: Flag = jnp.array(False)
+    if isinstance(distribution, Continuous):
+        spread = getattr(distribution, "scale", None)
+        spread = jnp.sqrt(distribution._moments()[1]) if spread is None else spread
+        coarse = jnp.any(is_unresolved(value.reshape(distribution.shape), spread))
+    return root_cause(
+        flag(~distribution._is_valid(), Status.INVALID_MODEL),
+        flag(~distribution._has_density(), Status.NO_DENSITY),
+        flag(coarse, Status.LOW_PRECISION),
+    )

@@ -1,0 +1,166 @@
+"""From what users pass to arrays, with an error for each wrong value that is concrete."""
+
+import dataclasses
+import numbers
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.trees import is_traced
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, init=False)
+class Batch:
+    """Several series of any lengths that share one model, for `fit` and `log_likelihood`; or their inputs."""
+
+    series: tuple[Any, ...]
+
+    def __init__(self, series: Iterable[Any]) -> None:
+        object.__setattr__(self, "series", tuple(series))
+        if not self.series:
+            raise ValueError("Batch got no series; it needs at least one.")
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.series)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return self.series, None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, series: Iterable[Any]) -> "Batch":
+        return cls(series)
+
+
+def pair_up(y: Any, inputs: Any) -> list[tuple[Any, Any]]:
+    """Each series with its inputs."""
+    if not isinstance(y, Batch):
+        return [(y, inputs)]
+    if inputs is None:
+        return [(series, None) for series in y]
+    if not isinstance(inputs, Batch) or len(inputs) != len(y):
+        given = f"a Batch of {len(inputs)}" if isinstance(inputs, Batch) else f"a {type(inputs).__name__}"
+        raise ValueError(f"y is a Batch of {len(y)} series and inputs is {given}; it needs a Batch of {len(y)} too.")
+    return list(zip(y, inputs, strict=True))
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    if is_traced(value):
+        raise ValueError(f"{name} is traced, but it sets a shape; it needs a Python integer (static under jit).")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} is {value!r}; it needs to be an integer of at least {least}.")
+    return int(value)
+
+
+def as_tolerance(value: Any) -> float | None:
+    if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
+        raise ValueError(f"tolerance is {value!r}; it needs to be a positive number of standard errors, or None.")
+    return None if value is None else float(value)
+
+
+def as_observations(y: Any) -> Float[Array, "T *q"]:
+    """`y` with NaN for what is missing. Integers stay integers until the working precision is known."""
+    if isinstance(y, Batch):
+        raise ValueError("y is a Batch, which only fit and log_likelihood take; call once a series, or use jax.vmap.")
+    y = _as_array("y", y)
+    if y.ndim not in (1, 2):
+        raise ValueError(f"y has shape {y.shape}; it needs (T,) or (T, q). Use jax.vmap or Batch for several series.")
+    if y.size == 0:
+        raise ValueError(f"y is empty, with shape {y.shape}; it needs at least one step.")
+    if not is_traced(y) and np.isinf(y).any():
+        step = np.argwhere(np.isinf(y))[0, 0]
+        raise ValueError(f"y is infinite at step {step}; it needs finite values, with NaN for a missing one.")
+    return y
+
+
+def as_inputs(inputs: Any, length: int, name: str = "inputs") -> Any:
+    """`inputs` as a pytree of arrays with `length` rows. A list of numbers, or of such lists, is one array."""
+    if isinstance(inputs, Batch):
+        raise ValueError(f"{name} is a Batch but y is one series; they need to be alike.")
+
+    def convert(path: Any, leaf: Any) -> Any:
+        label = name + jax.tree_util.keystr(path)
+        array = _as_array(label, leaf)
+        if array.shape[:1] != (length,):
+            raise ValueError(f"{label} has shape {array.shape}; it needs a leading axis of length {length}.")
+        if not is_traced(array):
+            _check_inputs(label, np.asarray(array))
+        return array
+
+    return jax.tree.map_with_path(convert, inputs, is_leaf=_is_list_of_numbers)
+
+
+def check_aligned(y: Any, inputs: Any) -> None:
+    """Rows are paired by position, so pandas objects whose labels are in another order would pair wrongly."""
+    if not _is_pandas(y):
+        return
+    for leaf in filter(_is_pandas, jax.tree.leaves(inputs)):
+        if len(leaf) == len(y) and not leaf.index.equals(y.index) and leaf.index.isin(y.index).any():
+            raise ValueError("inputs and y have different pandas indexes; align them, as with inputs.loc[y.index].")
+
+
+def same_columns(future: Any, past: Any) -> Any:
+    """A DataFrame of future inputs with its columns in the order of the past ones, since a model reads by position."""
+    if not (_is_pandas(future) and _is_pandas(past) and future.ndim == past.ndim == 2):
+        return future
+    if set(future.columns) != set(past.columns):
+        raise ValueError(f"future_inputs has columns {list(future.columns)}; it needs {list(past.columns)}.")
+    return future[past.columns]
+
+
+def _check_inputs(label: str, array: np.ndarray) -> None:
+    if not np.isfinite(array).all():
+        step = np.argwhere(~np.isfinite(array))[0, 0]
+        raise ValueError(f"{label} is NaN or infinite at step {step}; it needs finite values (only y may be missing).")
+    if array.dtype.kind in "iu" and not np.array_equal(array, array.astype(jnp.result_type(array))):
+        raise ValueError(f"{label} holds integers too large for 32 bits; rescale them, or set jax_enable_x64.")
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list | tuple) and all(
+        isinstance(entry, numbers.Number)
+        or getattr(entry, "ndim", None) == 0
+        or (isinstance(node, list) and _is_list_of_numbers(entry))
+        for entry in node
+    )
+
+
+def _is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array) or is_traced(value):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = _as_numpy(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} needs to be a rectangular array of real numbers: {error}") from None
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} is complex; it needs real numbers.")
+    return array
+
+
+def _as_numpy(value: Any) -> np.ndarray:
+    if _is_pandas(value):
+        for label, column in (value.to_frame() if value.ndim == 1 else value).items():
+            if column.dtype.kind in "mM":
+                raise TypeError(f"column {label!r} holds times")
+        plain = value.to_numpy()
+        value = plain if plain.dtype != object else np.where(value.isna().to_numpy(), np.nan, plain)
+    if np.ma.isMaskedArray(value):
+        value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufcO":
+        raise TypeError(f"it holds values of type {array.dtype}")
+    return array.astype(float) if array.dtype == object else array

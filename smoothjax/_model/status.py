@@ -1,0 +1,117 @@
+"""What can go wrong at a step, and what to do about it."""
+
+import enum
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._numerics.types import Codes
+
+
+class Status(enum.IntEnum):
+    """The code that `.status` holds for each step. `Status(code).message` names the cause and the remedy."""
+
+    OK = 0
+    INVALID_DATA = 1
+    INVALID_PARAMETER = 2
+    PARTLY_MISSING = 3
+    INVALID_MODEL = 4
+    NO_DENSITY = 5
+    LOW_PRECISION = 6
+    IMPOSSIBLE_OBSERVATION = 7
+    FILTER_COLLAPSED = 8
+    THIN_BACKWARD_SAMPLE = 9
+    KINK_OR_EDGE = 10
+    NOT_CONVERGED = 11
+    NOT_POSITIVE_DEFINITE = 12
+    POOR_LINEARISATION = 13
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Nothing went wrong.",
+    Status.INVALID_DATA: "y is infinite here, or inputs is not finite; mark a missing y with NaN, and fill in inputs.",
+    Status.INVALID_PARAMETER: "A field of the model is NaN or outside its declared range; correct the field.",
+    Status.PARTLY_MISSING: (
+        "Part of this row of y is missing, and the observation's joint density cannot leave out a component; "
+        "use a built-in distribution, or mark the whole row as missing."
+    ),
+    Status.INVALID_MODEL: (
+        "The model returned NaN, a negative scale or rate, or a covariance that is not symmetric positive "
+        "semidefinite; make its functions valid for every state, for example with exp or softplus."
+    ),
+    Status.NO_DENSITY: (
+        "A component has no noise, so the model has no density here; use method=Kalman(), which allows that, "
+        "or give the component some noise."
+    ),
+    Status.LOW_PRECISION: (
+        "The floating-point type cannot resolve the spread of the data or the state at their magnitude, or under so "
+        'vague a prior; call jax.config.update("jax_enable_x64", True) first, centre the data, or narrow the prior.'
+    ),
+    Status.IMPOSSIBLE_OBSERVATION: (
+        "This observation has probability zero at every state that was tried; check the value, mark it as missing, "
+        "or use an observation distribution that allows it."
+    ),
+    Status.FILTER_COLLAPSED: (
+        "Almost no particle explains this observation, as after a gross outlier or under too vague a prior; "
+        "raise num_particles, narrow the prior, use a heavy-tailed observation, or use Kalman() or Laplace()."
+    ),
+    Status.THIN_BACKWARD_SAMPLE: (
+        "Too few particles lead to the state at this step for its spread to be estimated; "
+        "raise num_particles, or use Kalman() or Laplace(), which suit small process noise."
+    ),
+    Status.KINK_OR_EDGE: (
+        "The mode sits at a kink or an edge of the density, where curvature gives no standard error; "
+        "use sample() under Particle() for intervals, or transform the state so that the density is smooth."
+    ),
+    Status.NOT_CONVERGED: (
+        'The search for the mode did not converge; raise max_iterations, or under Particle use iteration="newton".'
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        "The information is not positive definite, so the estimate is no strict maximum and has no standard error; "
+        "use sample() under Particle(), with more particles or starts."
+    ),
+    Status.POOR_LINEARISATION: (
+        "The observation's mean bends too much between the predicted and the updated state for the extended Kalman "
+        "filter to follow; use method=Laplace() or method=Particle(), or narrow the prior."
+    ),
+}
+
+
+class StatusWarning(RuntimeWarning, UserWarning):
+    """Given once by a call outside `jit` whose result is not ok."""
+
+
+def flag(condition: Bool[Array, "*steps"], status: Status) -> Int[Array, "*steps"]:
+    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.OK))
+
+
+def root_cause(*codes: Int[Array, "..."]) -> Int[Array, "..."]:
+    """The lowest code other than OK. Codes are ordered so that a cause comes before its symptoms."""
+    return functools.reduce(lambda a, b: jnp.where((a == 0) | ((b != 0) & (b < a)), b, a), codes)
+
+
+def is_fatal(codes: Int[Array, "*steps"]) -> Bool[Array, "*steps"]:
+    """Whether nothing can be computed from this step on."""
+    return ((codes > Status.OK) & (codes <= Status.NO_DENSITY)) | (codes == Status.IMPOSSIBLE_OBSERVATION)
+
+
+def _first(failed: Bool[Array, " T"]) -> Int[Array, ""]:
+    """The first step that failed, or T."""
+    return jnp.argmax(jnp.append(failed, True))
+
+
+def from_first(failed: Bool[Array, " T"]) -> Bool[Array, " T"]:
+    return jnp.arange(len(failed)) >= _first(failed)
+
+
+def then(earlier: Codes, later: Codes | int = 0) -> Codes:
+    """The statuses of two stages. What only follows from a fatal failure or a collapse is left out."""
+    first, steps = _first(is_fatal(earlier)), jnp.arange(len(earlier))
+    symptom = (first < len(earlier)) | (jnp.any(earlier == Status.FILTER_COLLAPSED) & (later > Status.FILTER_COLLAPSED))
+    return root_cause(jnp.where(steps > first, 0, earlier), jnp.where(symptom, 0, later))

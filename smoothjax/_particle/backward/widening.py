@@ -1,0 +1,91 @@
+"""Widening the components of a Gaussian mixture that is too spiky for its curvature to mean anything.
+
+In the basis where the mixture's covariance is the identity and a component's is diagonal, each variance is raised
+to a floor, and the means are shrunk along that direction so that the mixture keeps its mean and covariance.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from ..._numerics.derivatives import keep
+from ..._numerics.linalg import factorise
+from ..._numerics.rows import moments, shifted, transform
+from ..._numerics.trees import select
+from ..._numerics.types import Flag, Matrix, Rows, Scalar
+from ..resampling import REPEAT_AXIS, as_weights
+from ..unimodality import variance_and_shape
+from .mixture import GaussianMixture
+
+_LARGEST_FLOOR = 0.9
+
+
+def widened(
+    mixture: GaussianMixture, part: GaussianMixture, backward_ess: Scalar, allowed: Flag
+) -> tuple[GaussianMixture, Flag]:
+    """The mixture, widened if it needs to be, and whether it was. `part` is a resampled part of it.
+
+    Widening blurs a multimodal mixture, so that is done only where few components carry the backward weight. A
+    bell-shaped one loses nothing, and is also widened where its curvature is mostly noise: that is the difference
+    of two terms as large as one component's, each with a relative error of 1 / sqrt(ESS).
+    """
+    variances, bell = variance_and_shape(jnp.asarray(part.means))
+    bell = bell.all()
+    thin = backward_ess < 0.05 * min(len(mixture.log_weights), 2000)
+    noisy = bell & (1 + variances.max() > 0.2 * jnp.sqrt(backward_ess))
+    where, bell = keep(allowed & (thin | noisy)), keep(bell)
+    # Under `vmap` a branch would run both ways, so the repeats of a batch branch together.
+    anywhere = jax.lax.pmax(where.astype(jnp.int32), REPEAT_AXIS) > 0
+    means, whitener = jax.lax.cond(
+        anywhere, lambda: _widen(mixture, where, bell), lambda: (mixture.means, mixture.whitener)
+    )
+    return GaussianMixture(mixture.log_weights, means, mixture.origin, whitener), where
+
+
+def _widen(mixture: GaussianMixture, where: Flag, bell: Flag) -> tuple[Rows, Matrix]:
+    size, count = len(mixture.means), len(mixture.log_weights)
+    weights = as_weights(mixture.log_weights)
+    total = weights.sum()
+    ess = jax.lax.stop_gradient(total**2 / jnp.sum(weights**2))
+    # The second floor shrinks at the rate that suits a kernel estimate of a second derivative.
+    floor = jnp.maximum(
+        0.5 * (min(count / 4, 500) / ess) ** (2 / size),
+        bell * 2.5 * ess ** (-2 / (size + 8)),
+    )
+    floor = jnp.minimum(_LARGEST_FLOOR, floor)
+
+    identity = jnp.eye(size, dtype=weights.dtype)
+    centre, between = moments(weights, total, mixture.means)
+    overall = factorise(identity + between)
+    within = overall.whitener @ overall.whitener.T
+    shrink = _inverse_root(identity + _positive_part(floor * identity - within, floor) / (1 - floor))
+    # Whatever error the iterations leave in `shrink`, this keeps the mixture's covariance.
+    rewhiten = factorise(identity - shrink @ (identity - within) @ shrink.T).whitener
+    on_points, on_means = rewhiten @ overall.whitener, rewhiten @ shrink @ overall.whitener
+    on_points, on_means = select(where, (on_points, on_means), (identity, identity))
+    means = shifted(transform(on_means, mixture.means), (on_points - on_means) @ centre)
+    return means, on_points @ mixture.whitener
+
+
+# Both matrix functions are Newton-Schulz iterations. Being polynomials, they have derivatives of every order at
+# repeated eigenvalues, where those of an eigendecomposition are NaN.
+
+
+def _positive_part(matrix: Matrix, floor: Scalar) -> Matrix:
+    """Negative eigenvalues set to zero, with the corner rounded. Eigenvalues lie between `floor - 1` and `floor`."""
+    if len(matrix) == 1:
+        return jnp.maximum(matrix, 0)
+    start = matrix / jnp.maximum(floor, 1 - floor)
+    sign = jax.lax.fori_loop(0, 12, lambda _, s: 1.5 * s - 0.5 * s @ s @ s, start)
+    return (matrix + sign @ matrix) / 2
+
+
+def _inverse_root(matrix: Matrix) -> Matrix:
+    """For eigenvalues between 1 and `1 / (1 - _LARGEST_FLOOR)`."""
+    if len(matrix) == 1:
+        return jax.lax.rsqrt(matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def refine(_: int, root: Matrix) -> Matrix:
+        return 1.5 * root - 0.5 * root @ root @ matrix @ root
+
+    return jax.lax.fori_loop(0, 6, refine, 0.45 * identity)

@@ -1,0 +1,1 @@
+"""The results of the verbs, and their text and tables."""

@@ -1,0 +1,196 @@
+"""What the verbs return. Under `vmap` every array gains leading axes, and the methods here follow them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics.trees import is_traced
+from .._numerics.types import Scalar
+from .report import Printable, as_frame, describe_status
+
+States = Float[Array, "T *state"]
+Covariances = Float[Array, "T *states"]
+Names = Sequence[str] | str | None
+
+
+def _tail(level: float) -> float:
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level is {level}; it needs to be between 0 and 1, such as 0.95.")
+    return (1 - level) / 2
+
+
+def _gaussian_interval(centre: States, stderr: States, level: float) -> tuple[States, States]:
+    half = -ndtri(_tail(level)).astype(stderr.dtype) * stderr
+    return centre - half, centre + half
+
+
+def _quantile_interval(draws: Array, axis: int, level: float, method: str) -> tuple[States, States]:
+    tail = _tail(level)
+    low, high = jnp.quantile(draws, jnp.array([tail, 1 - tail], draws.dtype), axis=axis, method=method)
+    return low, high
+
+
+class Result(Printable):
+    """What all results have.
+
+    Attributes:
+        status: One `Status` code a step.
+    """
+
+    status: Int[Array, " T"]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether every step is fine."""
+        return jnp.all(self.status == 0, axis=-1)
+
+    def _details(self) -> list[str]:
+        return []
+
+    def _summary(self) -> list[str]:
+        title = f"{type(self).__name__}: {self.status.shape[-1]} steps"
+        if self.status.ndim > 1:
+            return [f"{title} in each of {self.ok.size} series, of which {int(self.ok.sum())} are ok"]
+        lines = describe_status(self.status) + self._details()
+        return [f"{title}, {'ok' if self.ok else 'NOT OK'}", *(f"  {line}" for line in lines)]
+
+    def _require_one_series(self) -> None:
+        if self.status.ndim > 1:
+            raise ValueError("This result holds several series; pick one with jax.tree.map(lambda a: a[i], result).")
+
+
+class Estimate(Result):
+    """What `smooth` and `filter` both return.
+
+    Attributes:
+        state: The estimate at each step: `(T,)` for a scalar state, `(T, p)` for a vector.
+        cov: Its covariance, `(T,)` or `(T, p, p)`.
+        stderr: Its standard errors, shaped like `state`.
+        log_likelihood: The log density of all the observations.
+        diagnostics: The method's own measures of how the computation went.
+    """
+
+    state: States
+    cov: Covariances
+    stderr: States
+    log_likelihood: Scalar
+    diagnostics: Any
+
+    def interval(self, level: float = 0.95) -> tuple[States, States]:
+        """The low and high ends of the Gaussian interval about `state`."""
+        return _gaussian_interval(self.state, self.stderr, level)
+
+    def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
+        """A DataFrame of each component's estimate, `stderr`, `low` and `high`, and the step's `status`."""
+        self._require_one_series()
+        low, high = self.interval(level)
+        frame = as_frame({"": self.state, "stderr": self.stderr, "low": low, "high": high}, index, names, "state")
+        return frame.assign(status=np.asarray(self.status))
+
+    def _details(self) -> list[str]:
+        stderr = np.atleast_1d(np.median(np.asarray(self.stderr), axis=0))
+        shown = ", ".join(f"{value:.3g}" for value in stderr[:6]) + ", ..." * (len(stderr) > 6)
+        lines = [f"log-likelihood {self.log_likelihood:.3f}", f"median standard error {shown}"]
+        return lines + self.diagnostics._summary()
+
+
+class SmoothResult(Estimate):
+    """The states given all the observations.
+
+    Attributes:
+        lag_one_cov: `Cov(x[k], x[k+1])`, with T - 1 entries.
+    """
+
+    lag_one_cov: Covariances
+
+
+class FilterResult(Estimate):
+    """Each state given the observations up to its step. `state` is the mode, and `cov` its inverse information.
+
+    Attributes:
+        mean: The filtering distribution's mean.
+    """
+
+    mean: States
+
+
+class SampleResult(Result):
+    """Whole paths from the joint posterior.
+
+    Attributes:
+        paths: `(num_paths, T)` for a scalar state, `(num_paths, T, p)` for a vector.
+    """
+
+    paths: Float[Array, "num_paths T *state"]
+
+    def interval(self, level: float = 0.95) -> tuple[States, States]:
+        """The low and high quantiles of the paths at each step."""
+        return _quantile_interval(self.paths, self.status.ndim - 1, level, "linear")
+
+    def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
+        """A DataFrame of each component's mean, `stderr`, `low` and `high` over the paths, and the step's `status`."""
+        self._require_one_series()
+        low, high = self.interval(level)
+        columns = {"": self.paths.mean(axis=0), "stderr": self.paths.std(axis=0), "low": low, "high": high}
+        return as_frame(columns, index, names, "state").assign(status=np.asarray(self.status))
+
+    def to_dict(self, name: str = "state") -> dict[str, np.ndarray]:
+        """`{name: paths}` with axes (chain, draw, step, ...), the posterior group that `arviz.from_dict` reads."""
+        self._require_one_series()
+        return {name: np.asarray(self.paths)[None]}
+
+    def _details(self) -> list[str]:
+        return [f"{len(self.paths)} paths"]
+
+
+class Prediction(eqx.Module):
+    """The distribution of the state, or of the observation, at each future step.
+
+    Attributes:
+        mean: The mean, with one row a step.
+        stderr: The standard deviation.
+    """
+
+    mean: States
+    stderr: States
+    _draws: Float[Array, "draws steps *state"] | None
+    _rank: int = eqx.field(static=True)
+
+    def interval(self, level: float = 0.95) -> tuple[States, States]:
+        """The low and high quantiles. They are values that the distribution can take: whole numbers for counts."""
+        if self._draws is None:
+            return _gaussian_interval(self.mean, self.stderr, level)
+        return _quantile_interval(self._draws, self.mean.ndim - self._rank, level, "nearest")
+
+    def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
+        """A DataFrame of each component's mean, `stderr`, `low` and `high`."""
+        if self.mean.ndim > self._rank:
+            raise ValueError("This forecast holds several series; pick one with jax.tree.map(lambda a: a[i], result).")
+        low, high = self.interval(level)
+        return as_frame({"": self.mean, "stderr": self.stderr, "low": low, "high": high}, index, names, "mean")
+
+
+class ForecastResult(Result):
+    """The steps after the last observation. `status` covers the past steps and then the future ones.
+
+    Attributes:
+        state: The future states.
+        observation: The future observations.
+    """
+
+    state: Prediction
+    observation: Prediction
+
+    def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
+        """The table of `observation`; `state` has a `to_frame` of its own."""
+        return self.observation.to_frame(index, names, level)
+
+    def _details(self) -> list[str]:
+        mean, stderr = (np.asarray(a[-1]) for a in (self.observation.mean, self.observation.stderr))
+        mean, stderr = (np.array2string(a, precision=4, threshold=6) for a in (mean, stderr))
+        return [f"the last {len(self.state.mean)} are forecast; the final observation is {mean} with stderr {stderr}"]
