@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test quick style lint docs notebooks bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m smoothjax demo
@@ -12,9 +12,17 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
 
-lint: $(VENV)/has-lint
+# Each method against an exact answer, the errors, the stored files and the layout.
+QUICK := tests/test_layout.py tests/stored tests/api/test_errors.py tests/api/test_forecast.py tests/model \
+	tests/particle/test_paper.py tests/kalman/test_edges.py tests/cli/test_reading.py tests/cli/test_writing.py
+quick: style
+	$(MAKE) test ARGS="--exitfirst $(QUICK)"
+
+style: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+lint: style
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 docs: $(VENV)/has-docs
