@@ -28,5 +28,6 @@ nav:
   - devices.md
   - mathematics.md
   - migrating.md
+  - extending.md
   - api.md
   - architecture.md

@@ -8,7 +8,7 @@ import numpy as np
 
 import smoothjax as sj
 from benchmarks import cases, problems, timing
-from smoothjax._numerics.random_streams import Stream, antithetic
+from smoothjax._numerics.random_streams import RandomStream, antithetic
 
 
 def floor(size, length, particles, repeats):
@@ -21,7 +21,7 @@ def floor(size, length, particles, repeats):
     def repeat(streams):
         return jax.lax.scan(step, jnp.zeros(particles, jnp.float32), streams)[0]
 
-    return jax.jit(lambda key: jax.lax.map(repeat, Stream.split(key, (repeats, length)), batch_size=25))
+    return jax.jit(lambda key: jax.lax.map(repeat, RandomStream.split(key, (repeats, length)), batch_size=25))
 
 
 def prepare(options):

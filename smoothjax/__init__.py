@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._pickling import register_moved_modules
+
 if TYPE_CHECKING:
     from . import models as models
     from . import plot as plot
@@ -14,8 +16,13 @@ if TYPE_CHECKING:
     from ._api.verbs import smooth as smooth
     from ._fit.fit import fit as fit
     from ._fit.result import FitResult as FitResult
+    from ._inference.method import Estimates as Estimates
+    from ._inference.method import Method as Method
+    from ._inference.problem import Problem as Problem
     from ._kalman.method import Kalman as Kalman
+    from ._kalman.method import KalmanDiagnostics as KalmanDiagnostics
     from ._laplace.method import Laplace as Laplace
+    from ._laplace.method import LaplaceDiagnostics as LaplaceDiagnostics
     from ._model.distributions.continuous import MultivariateNormal as MultivariateNormal
     from ._model.distributions.continuous import Normal as Normal
     from ._model.distributions.continuous import StudentT as StudentT
@@ -30,9 +37,11 @@ if TYPE_CHECKING:
     from ._model.series import Batch as Batch
     from ._model.status import Status as Status
     from ._model.status import StatusWarning as StatusWarning
+    from ._particle.diagnostics import ParticleDiagnostics as ParticleDiagnostics
     from ._particle.method import Particle as Particle
     from ._results.results import FilterResult as FilterResult
     from ._results.results import ForecastResult as ForecastResult
+    from ._results.results import Prediction as Prediction
     from ._results.results import SampleResult as SampleResult
     from ._results.results import SmoothResult as SmoothResult
 
@@ -40,23 +49,28 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command's --help does not wait for JAX.
 _NAMES = {
-    "_model.distributions.counts": ("Binomial", "NegativeBinomial", "Poisson"),
-    "_model.distributions.continuous": ("MultivariateNormal", "Normal", "StudentT"),
-    "_model.model": ("Model",),
-    "_model.parameters": ("between", "constant", "covariance", "positive"),
-    "_results.results": ("FilterResult", "ForecastResult", "SampleResult", "SmoothResult"),
-    "_model.series": ("Batch",),
-    "_model.status": ("Status", "StatusWarning"),
+    "_api.verbs": ("filter", "forecast", "log_likelihood", "sample", "simulate", "smooth"),
     "_fit.fit": ("fit",),
     "_fit.result": ("FitResult",),
-    "_kalman.method": ("Kalman",),
-    "_laplace.method": ("Laplace",),
+    "_inference.method": ("Estimates", "Method"),
+    "_inference.problem": ("Problem",),
+    "_kalman.method": ("Kalman", "KalmanDiagnostics"),
+    "_laplace.method": ("Laplace", "LaplaceDiagnostics"),
+    "_model.distributions.continuous": ("MultivariateNormal", "Normal", "StudentT"),
+    "_model.distributions.counts": ("Binomial", "NegativeBinomial", "Poisson"),
+    "_model.model": ("Model",),
+    "_model.parameters": ("between", "constant", "covariance", "positive"),
+    "_model.series": ("Batch",),
+    "_model.status": ("Status", "StatusWarning"),
+    "_particle.diagnostics": ("ParticleDiagnostics",),
     "_particle.method": ("Particle",),
-    "_api.verbs": ("filter", "forecast", "log_likelihood", "sample", "simulate", "smooth"),
+    "_results.results": ("FilterResult", "ForecastResult", "Prediction", "SampleResult", "SmoothResult"),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 _SUBMODULES = ("models", "plot")
 __all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
+
+register_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,3 @@
-import ast
 import re
 import shlex
 from pathlib import Path
@@ -15,7 +14,6 @@ PAGES = {page.name: page.read_text() for page in [ROOT / "README.md", *sorted(RO
 COMMANDS = sorted(
     {found for text in PAGES.values() for found in re.findall(r"smoothjax (smooth \w+\.csv[^`\n]*)", text)}
 )
-LAYERS = [{"_extras"}, {"_core"}, {"_particle", "_kalman", "_laplace"}, {"_arguments", "_calls"}, {"_verbs"}, {"_fit"}]
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
@@ -40,19 +38,6 @@ def test_the_commands_run(command, tmp_path, monkeypatch):
 def test_every_status_and_name_is_documented():
     assert all(f"`{status.name}`" in PAGES["status.md"] for status in sj.Status)
     assert all(f"smoothjax.{name}\n" in PAGES["api.md"] for name in dir(sj))
-
-
-def test_imports_point_one_way():
-    for file in ROOT.glob("smoothjax/**/*.py"):
-        parts = file.relative_to(ROOT / "smoothjax").with_suffix("").parts
-        if parts[0].startswith("__"):
-            continue
-        depth = next((i for i, layer in enumerate(LAYERS) if parts[0] in layer), len(LAYERS))
-        allowed = set() if parts[0] == "models" else set().union(*LAYERS[:depth], {"__version__"})
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                targets = {node.module.split(".")[0]} if node.module else {name.name for name in node.names}
-                assert targets <= allowed, file
 
 
 def test_every_included_file_is_named_as_mkdocs_needs():

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._inference.binding import check_gaps
 from .._inference.method import Method
-from .._model.checks import check_gaps, check_key, check_model, working_dtype
+from .._model.checks import check_key, check_model, working_dtype
 from .._model.model import Model
 from .._model.series import Batch, as_inputs, as_observations, check_aligned, pair_up
 from .._numerics.trees import take

@@ -1,4 +1,4 @@
-"""The compiled part of each verb: bind the model to the data, run the method, and void what it could not compute."""
+"""The compiled part of each verb: bind the model to the data, run the method, and mask what it could not compute."""
 
 import math
 from typing import Any
@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._inference.method import Likelihood, Margins, Method
-from .._inference.prediction import NUM_DRAWS
+from .._inference.binding import bind, data_status
+from .._inference.method import Likelihood, Method, completed
+from .._inference.prediction import NUM_DRAWS, Margins
 from .._inference.problem import Problem
 from .._inference.simulation import simulate_series
-from .._model.checks import bind, check_memory, data_status
+from .._inference.validation import as_shaped, as_status, failure_status
 from .._model.model import Model
-from .._model.status import Status, from_first, is_fatal, root_cause, then
-from .._numerics.derivatives import sqrt_or_zero, void
+from .._model.status import Status, first_failure, from_first, is_fatal, root_cause
+from .._numerics.derivatives import mask_failed, sqrt_or_zero
 from .._numerics.linalg import diagonal
+from .._numerics.memory import check_memory
 from .._numerics.sharding import sharded_automatically
 from .._numerics.trees import join
 from .._numerics.types import Codes, Key, Matrices, Vectors
@@ -30,26 +32,26 @@ def _compiled(function: Any) -> Any:
 
 def _prepare(model: Model, y: Array, inputs: Any, method: Method, verb: str) -> Problem:
     problem = bind(model, y, inputs, len(y))
-    method._check(problem, verb)
+    method.check(problem, verb)
     return problem
 
 
-def _settle(problem: Problem, likelihood: Likelihood) -> Likelihood:
-    status = _overall(problem, likelihood.status)
+def _checked_likelihood(problem: Problem, likelihood: Likelihood) -> Likelihood:
+    status = _with_data_status(problem, likelihood.status)
     impossible = jnp.any(status == Status.IMPOSSIBLE_OBSERVATION)
-    value = void(likelihood.value, is_fatal(status).any(), problem, jnp.where(impossible, -jnp.inf, jnp.nan))
+    value = mask_failed(likelihood.value, is_fatal(status).any(), problem, jnp.where(impossible, -jnp.inf, jnp.nan))
     return Likelihood(value, status)
 
 
-def _overall(problem: Problem, status: Codes) -> Codes:
-    return then(root_cause(data_status(problem), status))
+def _with_data_status(problem: Problem, status: Codes) -> Codes:
+    return first_failure(root_cause(data_status(problem), status))
 
 
 def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) -> dict[str, Array]:
     return {
-        "state": problem.vectors(void(state, failed, problem)),
-        "cov": problem.matrices(void(cov, failed, problem)),
-        "stderr": problem.vectors(void(sqrt_or_zero(diagonal(cov)), failed, problem)),
+        "state": problem.vectors(mask_failed(state, failed, problem)),
+        "cov": problem.matrices(mask_failed(cov, failed, problem)),
+        "stderr": problem.vectors(mask_failed(sqrt_or_zero(diagonal(cov)), failed, problem)),
     }
 
 
@@ -58,19 +60,24 @@ def log_likelihood(model: Model, y: Array, inputs: Any, method: Method, key: Key
     """Steps from `length` on are padding, which repeats the last index so that the model is asked nothing new."""
     problem = _prepare(model, y, inputs, method, "log_likelihood")
     problem = eqx.tree_at(lambda p: p.steps.k, problem, jnp.minimum(problem.steps.k, length - 1))
-    return _settle(problem, method._log_likelihood(problem, key))
+    value, status = method.log_likelihood(problem, key)
+    source = f"{type(method).__name__}.log_likelihood"
+    value, status = as_shaped(value, (), problem, f"value from {source}"), as_status(status, problem, source)
+    if not method._reports_failures:
+        status = jnp.where(status.any() | jnp.isfinite(value), status, status.at[-1].set(Status.NOT_FINITE))
+    return _checked_likelihood(problem, Likelihood(value, status))
 
 
 @_compiled
 def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> SmoothResult:
     problem = _prepare(model, y, inputs, method, "smooth")
-    found = method._smooth(problem, key)
-    likelihood = _settle(problem, found.likelihood)
-    status = then(likelihood.status, found.status)
+    found = completed(method, problem, method.smooth(problem, key), "smooth")
+    likelihood = _checked_likelihood(problem, Likelihood(found.log_likelihood, found.status))
+    status = first_failure(likelihood.status, found.state_status)
     failed = is_fatal(status).any()
     return SmoothResult(
         **_estimate(problem, found.state, found.cov, failed),
-        lag_one_cov=problem.matrices(void(found.lag_one_cov, failed, problem)),
+        lag_one_cov=problem.matrices(mask_failed(found.lag_one_cov, failed, problem)),
         log_likelihood=likelihood.value,
         status=status,
         diagnostics=found.diagnostics,
@@ -80,13 +87,13 @@ def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> Smo
 @_compiled
 def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> FilterResult:
     problem = _prepare(model, y, inputs, method, "filter")
-    found = method._filter(problem, key)
-    likelihood = _settle(problem, found.likelihood)
+    found = completed(method, problem, method.filter(problem, key), "filter")
+    likelihood = _checked_likelihood(problem, Likelihood(found.log_likelihood, found.status))
     # The steps before a failure are returned, so they keep their own statuses.
-    status = _overall(problem, root_cause(likelihood.status, found.status))
+    status = _with_data_status(problem, root_cause(likelihood.status, found.state_status))
     return FilterResult(
         **_estimate(problem, found.state, found.cov, from_first(is_fatal(status))),
-        mean=problem.vectors(void(found.mean, from_first(is_fatal(likelihood.status)), problem)),
+        mean=problem.vectors(mask_failed(found.mean, from_first(is_fatal(likelihood.status)), problem)),
         log_likelihood=likelihood.value,
         status=status,
         diagnostics=found.diagnostics,
@@ -97,9 +104,15 @@ def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> Fil
 def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_paths: int) -> SampleResult:
     problem = _prepare(model, y, inputs, method, "sample")
     check_memory(4 * num_paths * len(y) * problem.size * problem.dtype.itemsize, f"num_paths (now {num_paths:,})")
-    paths, status = method._sample(problem, key, num_paths)
-    status = _overall(problem, status)
-    return SampleResult(status=status, paths=problem.vectors(void(paths, is_fatal(status).any(), problem)))
+    paths, status = method.sample(problem, key, num_paths)
+    source = f"{type(method).__name__}.sample"
+    paths = as_shaped(paths, (num_paths, problem.length, problem.size), problem, f"array of paths from {source}")
+    status = as_status(status, problem, source)
+    if not method._reports_failures:
+        sound = jnp.isfinite(paths).all(axis=(0, 2))
+        status = first_failure(status, failure_status(problem, paths[0], sound, jnp.zeros(())))
+    status = _with_data_status(problem, status)
+    return SampleResult(status=status, paths=problem.vectors(mask_failed(paths, is_fatal(status).any(), problem)))
 
 
 @_compiled
@@ -111,14 +124,18 @@ def forecast(model: Model, y: Array, inputs: Any, method: Method, key: Key, step
     future = jax.tree.map(lambda a, b: b.astype(a.dtype) if eqx.is_inexact_array(a) else b, inputs, future)
     whole = bind(model, padded, join(inputs, future), len(padded))
     found = method._forecast(past, whole, key)
-    status = _overall(whole, found.status)
+    status = _with_data_status(whole, found.status)
     failed = from_first(is_fatal(status))[len(y) :]
 
     def prediction(margins: Margins, shape: tuple[int, ...]) -> Prediction:
         mean, stderr = (
-            void(x, failed, whole).reshape(steps, *shape) for x in (margins.mean, sqrt_or_zero(margins.variance))
+            mask_failed(x, failed, whole).reshape(steps, *shape) for x in (margins.mean, sqrt_or_zero(margins.variance))
         )
-        draws = None if margins.draws is None else void(margins.draws, failed[None], whole).reshape(-1, steps, *shape)
+        draws = (
+            None
+            if margins.draws is None
+            else mask_failed(margins.draws, failed[None], whole).reshape(-1, steps, *shape)
+        )
         return Prediction(mean, stderr, draws, mean.ndim)
 
     state = prediction(found.state, past.state_shape)

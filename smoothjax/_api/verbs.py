@@ -16,6 +16,7 @@ from .._model.series import as_count, as_inputs, same_columns
 from .._model.status import StatusWarning
 from .._numerics.trees import is_traced, join
 from .._numerics.types import Codes, Key, Scalar
+from .._pickling import public
 from .._results.report import describe_status
 from .._results.results import FilterResult, ForecastResult, Result, SampleResult, SmoothResult
 from . import compiled
@@ -37,6 +38,7 @@ def _reported(verb: str, result: AnyResult) -> AnyResult:
     return result
 
 
+@public
 def smooth(
     model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
 ) -> SmoothResult:
@@ -52,6 +54,7 @@ def smooth(
     return _reported("smooth", compiled.smooth(*check_call(model, y, inputs, method, key)))
 
 
+@public
 def filter(
     model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
 ) -> FilterResult:
@@ -59,6 +62,7 @@ def filter(
     return _reported("filter", compiled.filter(*check_call(model, y, inputs, method, key)))
 
 
+@public
 def log_likelihood(
     model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
 ) -> Scalar:
@@ -74,6 +78,7 @@ def log_likelihood(
     return functools.reduce(jnp.add, (likelihood.value for likelihood in each))
 
 
+@public
 def sample(
     model: Model,
     y: Any,
@@ -92,6 +97,7 @@ def sample(
     return _reported("sample", compiled.sample(*call, as_count("num_paths", num_paths)))
 
 
+@public
 def forecast(
     model: Model,
     y: Any,
@@ -118,6 +124,7 @@ def forecast(
     return _reported("forecast", compiled.forecast(*call, steps, future))
 
 
+@public
 def simulate(model: Model, length: int, *, inputs: Any = None, key: Key | None = None) -> tuple[Array, Array]:
     """Draw `(states, y)` of `length` steps from the model."""
     check_model(model)

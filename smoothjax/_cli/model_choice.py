@@ -70,7 +70,7 @@ def _load(file: Path) -> Any:
 
 
 @contextlib.contextmanager
-def blaming(file: Path | None) -> Iterator[None]:
+def locate_user_errors(file: Path | None) -> Iterator[None]:
     """Turn any error in a run of the user's own code into one line, with the line of their file."""
     try:
         yield

@@ -13,7 +13,7 @@ import smoothjax as sj
 
 from .._extras import require
 from .errors import InputError, printable
-from .model_choice import blaming, build, model_file
+from .model_choice import build, locate_user_errors, model_file
 from .reading.dataset import Table
 from .reading.series import read_series
 from .writing.files import check_destinations, to_csv, write_whole
@@ -53,7 +53,7 @@ def run_smooth(options: argparse.Namespace) -> int:
     future = table.future_times(options.forecast)
 
     # What the user's model prints must not end up in the table.
-    with blaming(source), contextlib.redirect_stdout(sys.stderr):
+    with locate_user_errors(source), contextlib.redirect_stdout(sys.stderr):
         analysis = _analyse(options, table)
     results = [result for result in analysis[1:] if result is not None]
     for note in table.notes:

@@ -11,7 +11,7 @@ from .space import Point
 _RUNG, _RUNGS = 2.0, 30
 
 
-def escape(
+def leave_flat_region(
     objective: Objective, evaluate: Callable[[Point], Evaluation], here: Evaluation, gain: float
 ) -> Evaluation | None:
     """A point better by `gain`, found by moving one bounded coordinate in long strides until the loss rises."""
@@ -29,7 +29,7 @@ def escape(
     return None if best is here else best
 
 
-def brink(objective: Objective, here: Evaluation, flat: np.ndarray) -> Evaluation | None:
+def move_off_boundary(objective: Objective, here: Evaluation, flat: np.ndarray) -> Evaluation | None:
     """Each `flat` coordinate moved to where it begins to matter.
 
     Two parameters can hide each other, as a coefficient of zero and a variance near zero do, so that neither helps

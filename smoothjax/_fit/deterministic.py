@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import optax
 
-from .boundary import brink, escape
+from .boundary import leave_flat_region, move_off_boundary
 from .curvature import MAX_PARAMETERS, Outcome, Square, Uncertainty, assess, on_boundary, whitening
 from .objective import Evaluation, Objective, Stopped
 from .space import Point
@@ -20,7 +20,7 @@ def minimise(objective: Objective, here: Evaluation) -> Outcome:
         return outcome
     # A boundary is believed only once a second search, from inside it, does no better.
     first = objective(outcome.z)
-    restart = brink(objective, first, outcome.uncertainty.at_boundary)
+    restart = move_off_boundary(objective, first, outcome.uncertainty.at_boundary)
     try:
         second = outcome if restart is None else _converge(objective, restart)
     except Stopped:
@@ -45,7 +45,9 @@ def _converge(objective: Objective, here: Evaluation) -> Outcome:
             stuck = start.value - here.value <= max(negligible, 2 * eps * abs(here.value))
             continue
         met_nan = objective.met_nan
-        better = escape(objective, objective, here, rounding) or _leave_saddle(objective, here, hessian, rounding)
+        better = leave_flat_region(objective, objective, here, rounding) or _leave_saddle(
+            objective, here, hessian, rounding
+        )
         if better is not None:
             here, stuck = better, False
             objective.record(here)

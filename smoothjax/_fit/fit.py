@@ -17,6 +17,7 @@ from .._model.series import as_count
 from .._model.status import Status, StatusWarning, is_fatal
 from .._numerics.trees import is_traced
 from .._numerics.types import Key
+from .._pickling import public
 from .._results.report import describe_status
 from . import deterministic, differences, stochastic, user_optimizer
 from .curvature import Outcome
@@ -30,6 +31,7 @@ _NO_GRADIENT = (
 )
 
 
+@public
 def fit(
     model: Model,
     y: Any,

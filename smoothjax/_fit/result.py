@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._extras import require
 from .._model.model import Model
+from .._pickling import public
 from .._results.report import Printable
 from .curvature import Outcome
 from .objective import Objective
@@ -18,12 +19,15 @@ _MOST_ROWS = 40
 
 
 class Row(NamedTuple):
+    """A line of the table. Pickles of 0.1.0 name this class; newer results hold plain tuples."""
+
     parameter: str
     estimate: float
     stderr: float
     note: str
 
 
+@public
 class FitResult(Printable):
     """A fitted model. Printed, it is a table.
 
@@ -45,24 +49,28 @@ class FitResult(Printable):
     history: Float[np.ndarray, " steps"]
     ok: bool
     reason: str
-    _rows: tuple[Row, ...]
+    _rows: tuple[tuple[str, float, float, str], ...]
+
+    @property
+    def _table(self) -> list[Row]:
+        return [Row(*row) for row in self._rows]
 
     @property
     def at_boundary(self) -> tuple[str, ...]:
         """The parameters whose best value is at the edge of their range."""
-        return tuple(row.parameter for row in self._rows if row.note == "at boundary")
+        return tuple(row.parameter for row in self._table if row.note == "at boundary")
 
     @property
     def not_identified(self) -> tuple[str, ...]:
         """The parameters that can change, alone or together, without changing the loss."""
-        return tuple(row.parameter for row in self._rows if row.note == "not identified")
+        return tuple(row.parameter for row in self._table if row.note == "not identified")
 
     def to_frame(self) -> Any:
         """A DataFrame with each free parameter's `estimate`, `stderr` and `note`."""
-        return require("pandas", "pandas").DataFrame(list(self._rows)).set_index("parameter")
+        return require("pandas", "pandas").DataFrame(self._table).set_index("parameter")
 
     def _summary(self) -> list[str]:
-        width = max(len("parameter"), *(len(row.parameter) for row in self._rows[:_MOST_ROWS]))
+        width = max(len("parameter"), *(len(row.parameter) for row in self._table[:_MOST_ROWS]))
         lines = [
             f"Fit of {type(self.model).__name__}: {'ok' if self.ok else 'NOT OK'}, "
             f"{len(self.history) - 1} steps, {self.reason}",
@@ -98,5 +106,5 @@ def summarise(objective: Objective, outcome: Outcome, log_likelihood: float) -> 
         history=np.array(objective.history),
         ok=outcome.converged,
         reason=outcome.reason,
-        _rows=tuple(map(Row, space.labels, estimates.tolist(), errors.tolist(), notes)),
+        _rows=tuple(zip(space.labels, estimates.tolist(), errors.tolist(), notes, strict=True)),
     )

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import optax
 
-from .boundary import escape
+from .boundary import leave_flat_region
 from .objective import Evaluation, Objective, Stopped
 from .space import Point
 
@@ -47,7 +47,7 @@ def averaged(objective: Objective, z: Point, count: int) -> Evaluation:
 def minimise(objective: Objective, here: Evaluation) -> Point:
     while True:
         z, noise = _anneal(objective, here)
-        better = escape(
+        better = leave_flat_region(
             objective, lambda z: averaged(objective, z, 2), averaged(objective, z, 8), 3 * noise + 0.5 * objective.unit
         )
         if better is None:
@@ -82,8 +82,8 @@ def _stage(objective: Objective, here: Evaluation, rates: Point) -> list[Evaluat
     typical = np.abs(here.gradient) + objective.unit / rates
     for _ in range(_STAGE):
         direction, state = _adam_direction((here.gradient / typical).astype(objective.dtype), state)
-        for retreat in (1, 1 / 4, 1 / 16, 1 / 64):
-            there = objective(here.z - retreat * rates * np.asarray(direction, float))
+        for shrinkage in (1, 1 / 4, 1 / 16, 1 / 64):
+            there = objective(here.z - shrinkage * rates * np.asarray(direction, float))
             if there.is_finite:
                 break
         else:

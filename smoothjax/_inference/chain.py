@@ -20,8 +20,8 @@ class Chain(NamedTuple):
         return self.conditional_cov + row_products(lag_one, self.gain), lag_one
 
     def covariances(self) -> tuple[Matrices, Float[Array, "T-1 p p"]]:
-        def step(following: Matrix, link: Chain) -> tuple[Matrix, tuple[Matrix, Matrix]]:
-            cov, lag_one = link.step_back(following)
+        def step(following: Matrix, entry: Chain) -> tuple[Matrix, tuple[Matrix, Matrix]]:
+            cov, lag_one = entry.step_back(following)
             return cov, (cov, lag_one)
 
         _, (cov, lag_one) = jax.lax.scan(step, jnp.zeros_like(self.gain[0]), self, reverse=True)
@@ -30,8 +30,8 @@ class Chain(NamedTuple):
     def propagate(self, shocks: Float[Array, "T p *n"]) -> Float[Array, "T p *n"]:
         """x[k] = shocks[k] + C[k] x[k+1]."""
 
-        def step(following: Vector, link: tuple[Matrix, Vector]) -> tuple[Vector, Vector]:
-            x = link[1] + matmul(link[0], following)
+        def step(following: Vector, entry: tuple[Matrix, Vector]) -> tuple[Vector, Vector]:
+            x = entry[1] + matmul(entry[0], following)
             return x, x
 
         return jax.lax.scan(step, jnp.zeros_like(shocks[0]), (self.gain, shocks), reverse=True)[1]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._model.distributions.continuous import Continuous, Gaussian, MultivariateNormal, Normal, StudentT
 from .._numerics.derivatives import derivative_only, sqrt_or_zero, with_derivative_of
 from .._numerics.linalg import matmul
-from .._numerics.random_streams import Stream, antithetic
+from .._numerics.random_streams import RandomStream, antithetic
 from .._numerics.rows import as_rows, first_particle
 from .._numerics.types import Key, Rows, Vector, Weights
 from .._numerics.unrolling import over_particles
@@ -22,7 +22,7 @@ def is_pathwise(distribution: Any) -> bool:
     return isinstance(distribution, Continuous) or getattr(distribution, "has_rsample", False) is True
 
 
-def draw(given: Callable[[Vector], Any], parents: Rows, stream: Stream) -> tuple[Rows, Weights]:
+def draw(given: Callable[[Vector], Any], parents: Rows, stream: RandomStream) -> tuple[Rows, Weights]:
     """One draw from `given(parent)` for each parent, and log weights that are zero but carry a derivative.
 
     Nothing shows whether a foreign `sample` is differentiable: one that hides a discrete choice has a derivative,

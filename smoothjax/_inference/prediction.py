@@ -1,25 +1,39 @@
 """From the last state's distribution to those of future states and observations."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._model.distributions.continuous import Distribution
 from .._model.distributions.counts import Count
 from .._model.status import Status, flag
-from .._numerics.linalg import diagonal, sandwich
-from .._numerics.random_streams import Stream
+from .._numerics.linalg import diagonal, factorise_covariance, matmul, sandwich
+from .._numerics.random_streams import RandomStream, antithetic
 from .._numerics.trees import take
 from .._numerics.types import Code, Codes, Key, Matrix, Particles, Vector, Weights
 from .drawing import draw, follow_weights
-from .linearise import lineariser
-from .method import Margins, Predicted
+from .linearise import is_linear_gaussian, lineariser
 from .problem import Problem, Step, inspect
 
 # The ends of a 95% interval from this many draws are good to 0.02 standard deviations.
 NUM_DRAWS = 16_000
+
+
+class Margins(NamedTuple):
+    """Each future step's distribution, one component at a time. Without draws it is Gaussian."""
+
+    mean: Float[Array, "steps n"]
+    variance: Float[Array, "steps n"]
+    draws: Float[Array, "draws steps n"] | None = None
+
+
+class Predicted(NamedTuple):
+    state: Margins
+    observation: Margins
+    status: Codes  # Of the past and the future steps.
 
 
 def _validity(whole: Problem, parent: Vector, x: Vector, step: Step, *outputs: Array) -> Code:
@@ -32,16 +46,30 @@ def predict_gaussian(whole: Problem, status: Codes, mean: Vector, cov: Matrix) -
     """Exact for a linear Gaussian model, and linearised at the mean otherwise. `status` is that of the past."""
     transition, observation = lineariser(whole, whole.transition), lineariser(whole, whole.observation)
 
-    def advance(state: tuple[Vector, Matrix], step: Step) -> tuple[tuple[Vector, Matrix], Predicted]:
-        move = transition(state[0], step)
-        cov = sandwich(move.jacobian, state[1]) + move.cov
-        view = observation(move.mean, step)
-        variance = diagonal(sandwich(view.jacobian, cov) + view.cov)
-        code = _validity(whole, state[0], move.mean, step, move.mean, view.mean, variance)
-        return (move.mean, cov), Predicted(Margins(move.mean, diagonal(cov)), Margins(view.mean, variance), code)
+    def forward_step(state: tuple[Vector, Matrix], step: Step) -> tuple[tuple[Vector, Matrix], Predicted]:
+        state_model = transition(state[0], step)
+        cov = sandwich(state_model.jacobian, state[1]) + state_model.cov
+        observation_model = observation(state_model.mean, step)
+        variance = diagonal(sandwich(observation_model.jacobian, cov) + observation_model.cov)
+        code = _validity(whole, state[0], state_model.mean, step, state_model.mean, observation_model.mean, variance)
+        return (state_model.mean, cov), Predicted(
+            Margins(state_model.mean, diagonal(cov)), Margins(observation_model.mean, variance), code
+        )
 
-    _, future = jax.lax.scan(advance, (mean, cov), take(whole.steps, slice(len(status), None)))
+    _, future = jax.lax.scan(forward_step, (mean, cov), take(whole.steps, slice(len(status), None)))
     return future._replace(status=jnp.concatenate([status, future.status]))
+
+
+def predict_from_gaussian(whole: Problem, status: Codes, mean: Vector, cov: Matrix, key: Key) -> Predicted:
+    """From a Gaussian last state: in closed form if the model is linear and Gaussian, and otherwise by simulation."""
+    if all(is_linear_gaussian(whole, function) for function in (whole.transition, whole.observation)):
+        return predict_gaussian(whole, status, mean, cov)
+    first, second = jax.random.split(key)
+    noise = antithetic(RandomStream.split(first).normal((whole.size, NUM_DRAWS // 2)), NUM_DRAWS).astype(whole.dtype)
+    # Shuffled, or the transition's antithetic pairs would line up with these.
+    noise = jax.random.permutation(jax.random.fold_in(first, 1), noise, axis=1)
+    states = mean[:, None] + matmul(factorise_covariance(cov).root, noise)
+    return predict_by_drawing(whole, status, states, jnp.zeros(NUM_DRAWS, whole.dtype), second)
 
 
 def predict_by_drawing(whole: Problem, status: Codes, states: Particles, log_weights: Weights, key: Key) -> Predicted:
@@ -49,7 +77,7 @@ def predict_by_drawing(whole: Problem, status: Codes, states: Particles, log_wei
     if not all(hasattr(f(*whole.example), "sample") for f in (whole.transition, whole.observation)):
         raise ValueError("forecast needs the transition's and the observation's distributions to have sample(key).")
 
-    def advance(cloud: tuple[Particles, Weights], scanned: tuple[Step, Stream]) -> tuple[tuple, Predicted]:
+    def forward_step(cloud: tuple[Particles, Weights], scanned: tuple[Step, RandomStream]) -> tuple[tuple, Predicted]:
         (parents, log_weights), (step, streams) = cloud, scanned
         moved, scores = draw(lambda x: whole.transition(x, step), parents, take(streams, 0))
         states, log_weights = jnp.asarray(moved), log_weights + scores
@@ -61,7 +89,7 @@ def predict_by_drawing(whole: Problem, status: Codes, states: Particles, log_wei
         return (states, log_weights), Predicted(state, observation, code)
 
     steps = take(whole.steps, slice(len(status), None))
-    _, future = jax.lax.scan(advance, (states, log_weights), (steps, Stream.split(key, (len(steps.k), 2))))
+    _, future = jax.lax.scan(forward_step, (states, log_weights), (steps, RandomStream.split(key, (len(steps.k), 2))))
     state, observation = (part._replace(draws=jnp.swapaxes(part.draws, 0, 1)) for part in future[:2])  # pyright: ignore
     return Predicted(state, observation, jnp.concatenate([status, future.status]))
 

@@ -24,6 +24,7 @@ from .._model.status import Status, flag, root_cause
 from .._numerics.linalg import epsilon
 from .._numerics.trees import is_constant, join, take
 from .._numerics.types import Code, Flag, Scalar, Vector, Vectors
+from .._pickling import public
 
 # Rounding errors are a fifth of the spacing between numbers or more, and add up over steps.
 _COARSEST_SPACING = 0.25
@@ -37,7 +38,22 @@ class Step(NamedTuple):
     u: Any
 
 
+@public
 class Problem(eqx.Module):
+    """A model bound to its data, as a `Method` receives it. States are flat vectors of `size` components.
+
+    Attributes:
+        model: The user's model.
+        steps: A named tuple `(k, y, u)` of the indices, the observations and the inputs, each with a leading axis of
+            `length`. `y` is `(T, q)`, with NaN where it is missing. A scan over it yields one `step` at a time.
+
+    Example:
+        ```python
+        def observation_log_density(problem: sj.Problem, path):
+            return jax.vmap(problem.log_observation)(path, problem.steps).sum()
+        ```
+    """
+
     model: Model
     steps: Step
     state_shape: tuple[int, ...] = eqx.field(static=True)
@@ -61,18 +77,21 @@ class Problem(eqx.Module):
 
     @property
     def length(self) -> int:
+        """The number of steps, T."""
         return len(self.steps.k)
 
     @property
     def size(self) -> int:
+        """The number of components of the state, p."""
         return math.prod(self.state_shape)
 
     @property
     def dtype(self) -> Any:
+        """The floating-point type in which the call runs."""
         return self.steps.y.dtype
 
     @property
-    def moves(self) -> Step:
+    def transition_steps(self) -> Step:
         """The steps as `transition` sees them. Step 0 has none, so it borrows step 1's for a scan to discard."""
         return join(take(self.steps, slice(1, 2) if self.length > 1 else slice(1)), take(self.steps, slice(1, None)))
 
@@ -82,9 +101,11 @@ class Problem(eqx.Module):
         return jnp.zeros(self.size, self.dtype), take(self.steps, -1)
 
     def initial(self) -> Any:
+        """The distribution of the first state. Its draws have the shape of the user's state; flatten them."""
         return self._prepare(self.model.initial(), self.initial_factors)
 
     def transition(self, x: Vector, step: Step) -> Any:
+        """The distribution of the state at `step`, given that the one before was `x`."""
         if self.length == 1:
             return self.initial()  # There is no valid k; the result is discarded.
         return self._prepare(
@@ -92,12 +113,15 @@ class Problem(eqx.Module):
         )
 
     def observation(self, x: Vector, step: Step) -> Any:
+        """The distribution of the observation at `step`, given the state `x`."""
         return self._prepare(self.model.observation(x.reshape(self.state_shape), step.k, step.u))
 
     def log_initial(self, x: Vector) -> Scalar:
+        """The log density of `x` as the first state."""
         return self.log_density(self.initial(), x)
 
     def log_transition(self, x: Vector, parent: Vector, step: Step) -> Scalar:
+        """The log density of `x` as the state at `step`, given that the one before was `parent`."""
         return self.log_density(self.transition(parent, step), x)
 
     def log_density(self, distribution: Any, x: Vector) -> Scalar:
@@ -108,6 +132,7 @@ class Problem(eqx.Module):
         return jnp.sum(distribution.log_prob(x.reshape(self.state_shape))).astype(self.dtype)
 
     def log_observation(self, x: Vector, step: Step) -> Scalar:
+        """The log density of the components of `step.y` that are not missing, given the state `x`."""
         distribution, y = self.observation(x, step), step.y.reshape(self.observation_shape)
         if isinstance(distribution, MultivariateNormal):
             return distribution._log_marginal(y)  # `inspect` checks the covariance, once a step.
@@ -120,7 +145,7 @@ class Problem(eqx.Module):
             known = ~jnp.isnan(self.steps.y)
             stand_in = jnp.take_along_axis(self.steps.y, jnp.argmax(known, axis=0)[None], axis=0).reshape(y.shape)
             value = jnp.where(seen, y, jax.lax.stop_gradient(jnp.nan_to_num(stand_in, nan=1.0)))
-            terms = _foreign_log_prob(self.observation(x, step), value)
+            terms = _user_log_prob(self.observation(x, step), value)
             return jnp.sum(jnp.where(seen, terms, 0) if terms.shape == y.shape else terms).astype(self.dtype)
 
         return jax.lax.cond(jnp.any(seen), log_prob, lambda: jnp.zeros((), self.dtype))
@@ -137,7 +162,7 @@ class Problem(eqx.Module):
         distribution = self.observation(*self.example)
         if isinstance(distribution, Distribution):
             return False
-        return _foreign_log_prob(distribution, jnp.ones(self.observation_shape)).shape != self.observation_shape
+        return _user_log_prob(distribution, jnp.ones(self.observation_shape)).shape != self.observation_shape
 
     @property
     def period(self) -> Vector | None:
@@ -154,15 +179,15 @@ class Problem(eqx.Module):
     def _prepare(self, distribution: Any, factors: Factored | None = None) -> Any:
         if not isinstance(distribution, Distribution):
             return distribution
-        if (foreign := _as_foreign(distribution)) is not None:
-            return foreign
+        if (user_defined := _as_user_defined(distribution)) is not None:
+            return user_defined
         cast = jax.tree.map(lambda leaf: leaf.astype(self.dtype), distribution)
         if factors is not None:
             object.__setattr__(cast, "_factored", factors)
         return cast
 
 
-def _as_foreign(distribution: Distribution) -> Any:
+def _as_user_defined(distribution: Distribution) -> Any:
     """A user's subclass with its own `log_prob` or `sample`, as just those two, so that no fast path bypasses them."""
     kind, names = type(distribution), ("log_prob", "sample")
     users = [base for base in kind.__mro__ if base.__module__.partition(".")[0] != "smoothjax"]
@@ -173,7 +198,7 @@ def _as_foreign(distribution: Distribution) -> Any:
     return type(kind.__name__, (), {**members, "has_rsample": pathwise, "__module__": kind.__module__})()
 
 
-def _foreign_log_prob(distribution: Any, value: Float[Array, "*shape"]) -> Array:
+def _user_log_prob(distribution: Any, value: Float[Array, "*shape"]) -> Array:
     """Pass whole numbers as integers to a distribution that draws integers: it may use them as indices."""
     if hasattr(distribution, "sample"):
         dtype = jax.eval_shape(lambda: distribution.sample(jax.random.key(0))).dtype

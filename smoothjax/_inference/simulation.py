@@ -16,7 +16,7 @@ def simulate_series(problem: Problem, key: Key) -> tuple[Float[Array, "T p"], Ar
             raise ValueError(f"{type(distribution).__name__} has no method sample(key), which simulate needs.")
         return jnp.asarray(distribution.sample(key)).reshape(shape)
 
-    def move(x: Vector, scanned: tuple[Step, Key]) -> tuple[Vector, Vector]:
+    def forward_step(x: Vector, scanned: tuple[Step, Key]) -> tuple[Vector, Vector]:
         step, key = scanned
         x = jnp.where(step.k == 0, x, sample(problem.transition(x, step._replace(k=step.k.clip(1))), key, x.shape))
         return x.astype(problem.dtype), x.astype(problem.dtype)
@@ -26,5 +26,5 @@ def simulate_series(problem: Problem, key: Key) -> tuple[Float[Array, "T p"], Ar
 
     keys = jax.random.split(key, (2, problem.length))
     start = sample(problem.initial(), keys[0, 0], (problem.size,)).astype(problem.dtype)
-    _, states = jax.lax.scan(move, start, (problem.moves._replace(k=problem.steps.k), keys[0]))
+    _, states = jax.lax.scan(forward_step, start, (problem.transition_steps._replace(k=problem.steps.k), keys[0]))
     return states, jax.vmap(observe)(states, problem.steps, keys[1])

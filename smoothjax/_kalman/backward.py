@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from .._inference.chain import Chain
 from .._numerics.derivatives import with_derivative_of
 from .._numerics.linalg import diagonal, epsilon, gram, matmul, row_products, sandwich, symmetric
-from .._numerics.random_streams import Stream
+from .._numerics.random_streams import RandomStream
 from .._numerics.trees import detach, join, select, take
 from .._numerics.types import Matrices, Matrix, Vector, Vectors
-from .forward import Pass
+from .forward import FilterRecord
 from .square_root import one_series, regress
 from .update import Update
 from .update_derivative import Conditioned, conditioned
@@ -35,18 +35,18 @@ def _shifted(x: Array, last: Array) -> Array:
 
 
 @jax.custom_jvp
-def smoothed_moments(forward: Pass) -> Moments:
+def smoothed_moments(forward: FilterRecord) -> Moments:
     update, root = forward.update, forward.update.root
     size = root.shape[-1]
 
-    def retreat(moments: Float[Array, "p+1 p"], scanned: tuple[Update, Vector]) -> tuple[Array, Array]:
+    def backward_step(moments: Float[Array, "p+1 p"], scanned: tuple[Update, Vector]) -> tuple[Array, Array]:
         """From the covariance of z[k], with its mean as a last row, to those of z[k-1]."""
         link, shift = scanned
         cov, _ = Chain(link.link_gain, link.link_noise).step_back(moments[:size])
         return jnp.concatenate([cov, (shift + matmul(link.link_gain, moments[size]))[None]]), moments
 
     last = jnp.eye(size + 1, size, dtype=root.dtype)
-    _, moments = jax.lax.scan(retreat, last, (update, forward.shift), reverse=True)
+    _, moments = jax.lax.scan(backward_step, last, (update, forward.shift), reverse=True)
     cov = moments[:, :size]
     lag_one_cov = jax.vmap(lambda a, gain, cov, b: matmul(matmul(a, gain), row_products(cov, b)))(
         root[:-1], update.link_gain[1:], cov[1:], root[1:]
@@ -64,14 +64,14 @@ def _unstandardise(root: Matrix, cov: Matrix) -> Matrix:
 
 
 @smoothed_moments.defjvp
-def _smoothed_rule(primals: tuple[Pass], tangents: tuple[Pass]) -> tuple[Moments, Moments]:
+def _smoothed_rule(primals: tuple[FilterRecord], tangents: tuple[FilterRecord]) -> tuple[Moments, Moments]:
     moments = smoothed_moments(*detach(primals))
     return jax.jvp(
         lambda forward: with_derivative_of(moments, _from_covariances(forward, moments.cov)), primals, tangents
     )
 
 
-def _from_covariances(forward: Pass, cov: Matrices) -> Moments:
+def _from_covariances(forward: FilterRecord, cov: Matrices) -> Moments:
     """The same moments by formulas in the covariances, which have derivatives where the roots are singular.
 
     The Bryson-Frazier form is smooth everywhere, but subtracts. Where the filter's variance dwarfs the smoother's,
@@ -79,7 +79,7 @@ def _from_covariances(forward: Pass, cov: Matrices) -> Moments:
     """
     identity = jnp.eye(cov.shape[-1], dtype=cov.dtype)
 
-    def retreat(carry: tuple, scanned: tuple[Pass, Pass, Matrix]) -> tuple[tuple, Moments]:
+    def backward_step(carry: tuple, scanned: tuple[FilterRecord, FilterRecord, Matrix]) -> tuple[tuple, Moments]:
         (score, information, next_state, next_cov), (now, following, known_cov) = carry, scanned
         mean, filtered, move, design = now.mean, now.posterior.cov, following.move, following.view.jacobian
         rest = identity - matmul(following.posterior.gain, design)
@@ -112,17 +112,19 @@ def _from_covariances(forward: Pass, cov: Matrices) -> Moments:
 
     mean, filtered = forward.mean[-1:], forward.posterior.cov[-1:]
     carry = jnp.zeros_like(mean[0]), jnp.zeros_like(identity), mean[0], filtered[0]
-    _, moments = jax.lax.scan(retreat, carry, (take(forward, _EARLIER), take(forward, _LATER), cov[:-1]), reverse=True)
+    _, moments = jax.lax.scan(
+        backward_step, carry, (take(forward, _EARLIER), take(forward, _LATER), cov[:-1]), reverse=True
+    )
     state, cov = join(moments[:2], (mean, filtered))
     return Moments(state, symmetric(cov), moments.lag_one_cov)
 
 
-def draw_paths(forward: Pass, streams: Stream, count: int) -> Float[Array, "count T p"]:
+def draw_paths(forward: FilterRecord, streams: RandomStream, count: int) -> Float[Array, "count T p"]:
     """Exact draws. `forward` was run `for_draws`."""
     update, loadings = forward.update, forward.update.link_noise.mT
     noise = _shifted(loadings, jnp.eye(*loadings.shape[1:], dtype=loadings.dtype))
 
-    def shock(loadings: Array, stream: Stream) -> Vector:
+    def shock(loadings: Array, stream: RandomStream) -> Vector:
         return matmul(loadings, stream.normal((loadings.shape[1], count)).astype(noise.dtype))
 
     noise_cov = jax.vmap(gram)(loadings)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._inference.linearise import Linear, is_time_invariant, lineariser
 from .._inference.problem import Problem, Step
 from .._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
-from .._numerics.derivatives import void_derivative, with_derivative_of
+from .._numerics.derivatives import mask_failed_derivative, with_derivative_of
 from .._numerics.linalg import matmul, sandwich, symmetric, unit_lower_inverse, wrap
 from .._numerics.trees import detach
 from .._numerics.types import Flag, Matrix, Vector
@@ -21,7 +21,7 @@ from .update import Matrices, Update, compute_update
 from .update_derivative import Conditioned, conditioned
 
 
-class Pass(NamedTuple):
+class FilterRecord(NamedTuple):
     """Each step's record, along a leading axis. Missing components are zero in `view` and `innovation`.
 
     `update` has the values. The covariances repeat them in a form that has derivatives, and are compiled away
@@ -46,14 +46,14 @@ class _Carry(NamedTuple):
     settled: Flag
 
 
-def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = False) -> Pass:
+def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = False) -> FilterRecord:
     """`linking` records what the smoother needs. With `for_draws` the roots have derivatives too."""
     transition, observation = lineariser(problem, problem.transition), lineariser(problem, problem.observation)
     hold = (lambda tree: tree) if for_draws else detach
     compute = one_series(functools.partial(compute_update, linking=linking, for_draws=for_draws), for_draws)
     may_settle = not for_draws and all(is_time_invariant(problem, f) for f in (problem.transition, problem.observation))
 
-    def advance(previous: _Carry, scanned: tuple[Step, Step, Flag, Update | None]) -> tuple[_Carry, Pass]:
+    def forward_step(previous: _Carry, scanned: tuple[Step, Step, Flag, Update | None]) -> tuple[_Carry, FilterRecord]:
         step, moving, as_before, known = scanned
         move, seen = transition(previous.mean, moving), ~jnp.isnan(step.y)
         predicted = jnp.where(step.k == 0, previous.mean, move.mean)
@@ -72,7 +72,9 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
         view, values = _decorrelated(view, innovation, seen, detach(update))
         posterior = conditioned(values, predicted_cov, view.jacobian, view.cov)
         mean = predicted + with_derivative_of(matmul(update.gain, innovation), matmul(posterior.gain, view.mean))
-        record = Pass(mean, innovation, _shift(update, innovation), update, move, view, predicted_cov, posterior)
+        record = FilterRecord(
+            mean, innovation, _shift(update, innovation), update, move, view, predicted_cov, posterior
+        )
         return _Carry(mean, posterior.cov, update, settled), record
 
     initial, missing = problem.initial(), jnp.isnan(problem.steps.y)
@@ -87,7 +89,7 @@ def run_filter(problem: Problem, *, linking: bool = False, for_draws: bool = Fal
         move = transition(*problem.example)
         fixed = detach((move.jacobian, move.root, view.jacobian, view.root))
         known = all_updates(update, lambda k: Matrices(*fixed, ~missing[k], k > 0), as_before, linking)
-    forward = jax.lax.scan(advance, start, (problem.steps, problem.moves, as_before, known))[1]
+    forward = jax.lax.scan(forward_step, start, (problem.steps, problem.transition_steps, as_before, known))[1]
     if known is not None:
         forward = forward._replace(update=known, shift=jax.vmap(_shift)(known, forward.innovation))
     return _voided_where_rounded(forward, problem)
@@ -112,7 +114,7 @@ def _decorrelated(
     return view, Conditioned.from_roots(gain, update.root, jnp.eye(len(seen), dtype=gain.dtype), update.scales)
 
 
-def _voided_where_rounded(forward: Pass, problem: Problem) -> Pass:
+def _voided_where_rounded(forward: FilterRecord, problem: Problem) -> FilterRecord:
     known = detach(forward)
     spurious = has_spurious_gain(known.update)
     cancelled = observes_a_small_difference(
@@ -120,7 +122,7 @@ def _voided_where_rounded(forward: Pass, problem: Problem) -> Pass:
     )
     # A small difference spoils only what passes through a covariance, and all of that reaches the last one.
     mean, apart, cov = (
-        void_derivative(void_derivative(x, cancelled, forward.posterior.cov[-1]), spurious, problem)
+        mask_failed_derivative(mask_failed_derivative(x, cancelled, forward.posterior.cov[-1]), spurious, problem)
         for x in (forward.mean, forward.view.mean, forward.posterior.cov)
     )
     view, posterior = forward.view._replace(mean=apart), forward.posterior._replace(cov=cov)

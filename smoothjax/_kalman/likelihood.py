@@ -16,17 +16,17 @@ from .._numerics.derivatives import with_derivative_of
 from .._numerics.linalg import diagonal, epsilon, matmul, wrap
 from .._numerics.trees import detach
 from .._numerics.types import Code, Flag, Scalar, Vector
-from .forward import Pass
+from .forward import FilterRecord
 from .value_rounding import cancelled_updates, is_too_coarse
 
 
-def standardised_innovation(record: Pass) -> Float[Array, " q"]:
+def standardised_innovation(record: FilterRecord) -> Float[Array, " q"]:
     used = record.update.scales != 0
     apart = matmul(record.update.decorrelator, record.innovation)
     return jnp.where(used, apart / jnp.where(used, record.update.scales, 1), 0)
 
 
-def _log_increment(record: Pass) -> Scalar:
+def _log_increment(record: FilterRecord) -> Scalar:
     scales, innovation, posterior = record.update.scales, record.view.mean, record.posterior
     logs = 2 * jnp.log(jnp.where(scales != 0, scales * math.sqrt(2 * math.pi), 1))
     value = jnp.sum(standardised_innovation(record) ** 2 + logs)
@@ -45,7 +45,7 @@ def _is_poorly_linearised(problem: Problem, predicted: Vector, updated: Vector, 
     return jnp.any(~jnp.isnan(step.y) & (variance > 0) & (error**2 > 25 * variance))
 
 
-def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: Step, cancelled: Flag) -> Code:
+def _status(problem: Problem, record: FilterRecord, parent: Vector, step: Step, move: Step, cancelled: Flag) -> Code:
     moving = problem.transition(parent, move)
     valid = jnp.where(step.k == 0, problem.initial()._is_valid(), moving._is_valid())
     predicted = jnp.where(step.k == 0, parent, gaussian_mean(moving))
@@ -64,9 +64,15 @@ def _status(problem: Problem, record: Pass, parent: Vector, step: Step, move: St
     )
 
 
-def likelihood(problem: Problem, forward: Pass) -> Likelihood:
+def likelihood(problem: Problem, forward: FilterRecord) -> Likelihood:
     value = jax.vmap(_log_increment)(forward).sum()
     problem, forward = detach((problem, forward))
     parents = jnp.concatenate([gaussian_mean(problem.initial())[None], forward.mean[:-1]])
-    records = forward, parents, problem.steps, problem.moves, cancelled_updates(problem, forward.update, parents)
+    records = (
+        forward,
+        parents,
+        problem.steps,
+        problem.transition_steps,
+        cancelled_updates(problem, forward.update, parents),
+    )
     return Likelihood(value, jax.vmap(functools.partial(_status, problem))(*records))

@@ -2,27 +2,29 @@
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inference.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
-from .._inference.prediction import predict_gaussian
+from .._inference.method import Estimates, Likelihood, Method
+from .._inference.prediction import Predicted, predict_gaussian
 from .._inference.problem import Problem
-from .._model.checks import check_memory
 from .._model.distributions.continuous import Gaussian
-from .._numerics.random_streams import Stream
+from .._model.stored import Stored
+from .._numerics.memory import check_memory
+from .._numerics.random_streams import RandomStream
 from .._numerics.trees import detach
-from .._numerics.types import Key
+from .._numerics.types import Codes, Key, Paths
+from .._pickling import public
 from .backward import draw_paths, smoothed_moments
-from .forward import Pass, run_filter
+from .forward import FilterRecord, run_filter
 from .likelihood import likelihood, standardised_innovation
 from .value_rounding import cancelled_variance
 
 
-class KalmanDiagnostics(eqx.Module):
+@public
+class KalmanDiagnostics(Stored):
     """The diagnostics of `Kalman`.
 
     Attributes:
@@ -40,6 +42,7 @@ class KalmanDiagnostics(eqx.Module):
         return [f"standardised innovations: root mean square {rms:.2f}, largest {largest:.1f}"]
 
 
+@public
 class Kalman(Method):
     """The Kalman filter and RTS smoother, for Gaussian models.
 
@@ -47,9 +50,11 @@ class Kalman(Method):
     Any covariance may be singular.
     """
 
+    _reports_failures: ClassVar[bool] = True
+    _ignores_trailing_gaps: ClassVar[bool] = True
     _forecasts_by_drawing: ClassVar[bool] = False
 
-    def _check(self, problem: Problem, verb: str) -> None:
+    def check(self, problem: Problem, verb: str) -> None:
         example = problem.example
         returned = {
             "initial": problem.initial(),
@@ -66,32 +71,31 @@ class Kalman(Method):
             needed = 3 * problem.length * problem.size**2 * problem.dtype.itemsize
             check_memory(needed, "the length of y or the size of the state")
 
-    def _log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
+    def log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
         return likelihood(problem, run_filter(problem))
 
-    def _smooth(self, problem: Problem, key: Key) -> Smoothed:
+    def smooth(self, problem: Problem, key: Key) -> Estimates:
         forward = run_filter(problem, linking=True)
         found = likelihood(problem, forward)
-        moments = smoothed_moments(forward)
-        return Smoothed(
-            *moments, found, cancelled_variance(problem, forward, moments.cov), _diagnostics(problem, forward)
-        )
+        state, cov, lag_one_cov = smoothed_moments(forward)
+        state_status = cancelled_variance(problem, forward, cov)
+        return Estimates(state, cov, *found, state_status, None, lag_one_cov, _diagnostics(problem, forward))
 
-    def _filter(self, problem: Problem, key: Key) -> Filtered:
+    def filter(self, problem: Problem, key: Key) -> Estimates:
         forward = run_filter(problem)
         mean, cov, found = forward.mean, forward.posterior.cov, likelihood(problem, forward)
-        return Filtered(mean, cov, mean, found, found.status, _diagnostics(problem, forward))
+        return Estimates(mean, cov, *found, diagnostics=_diagnostics(problem, forward))
 
-    def _sample(self, problem: Problem, key: Key, num_paths: int) -> Sampled:
+    def sample(self, problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Codes]:
         forward = run_filter(problem, linking=True, for_draws=True)
-        paths = draw_paths(forward, Stream.split(key, (problem.length,)), num_paths)
-        return Sampled(paths, likelihood(problem, forward).status)
+        paths = draw_paths(forward, RandomStream.split(key, (problem.length,)), num_paths)
+        return (paths, likelihood(problem, forward).status)
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
         forward = run_filter(past)
         return predict_gaussian(whole, likelihood(past, forward).status, forward.mean[-1], forward.posterior.cov[-1])
 
 
-def _diagnostics(problem: Problem, forward: Pass) -> KalmanDiagnostics:
+def _diagnostics(problem: Problem, forward: FilterRecord) -> KalmanDiagnostics:
     errors = jnp.where(jnp.isnan(problem.steps.y), jnp.nan, jax.vmap(standardised_innovation)(detach(forward)))
     return KalmanDiagnostics(errors.reshape(-1, *problem.observation_shape))

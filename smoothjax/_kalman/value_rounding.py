@@ -16,12 +16,12 @@ from .._model.status import Status, flag
 from .._numerics.linalg import SMALL, diagonal, epsilon, matmul
 from .._numerics.trees import detach
 from .._numerics.types import Codes, Flag, Matrices, Scalar, Vector, Vectors
-from .forward import Pass
+from .forward import FilterRecord
 from .gradient_rounding import least_scale
 from .update import Update, mapped
 
 
-def is_too_coarse(record: Pass, step: Step, noise_variance: Vector) -> Flag:
+def is_too_coarse(record: FilterRecord, step: Step, noise_variance: Vector) -> Flag:
     """Whether rounding hides an innovation, an update that still matters, or the noise of a moving component."""
     update = record.update
     learning = update.signal_variance > epsilon(step.y) * update.scales**2
@@ -41,7 +41,7 @@ def cancelled_updates(problem: Problem, update: Update, parents: Vectors) -> Boo
         view = observation(jnp.where(step.k == 0, parent, gaussian_mean(problem.transition(parent, move))), step)
         return _is_undone(update, view, least_scales), _cancellation_error(update, view)
 
-    undone, errors = jax.vmap(inspect)(update, parents, problem.steps, problem.moves)
+    undone, errors = jax.vmap(inspect)(update, parents, problem.steps, problem.transition_steps)
     # A filter does not forget what it never observes, so these errors add up. The steps that add most are marked.
     return undone | ((errors.sum() > 1e-3) & (errors > 1e-3 / len(errors)))
 
@@ -59,7 +59,7 @@ def _cancellation_error(update: Update, view: Linear) -> Scalar:
     return epsilon(uncancelled) ** 2 * _row_sums(jnp.where(update.scales > 0, uncancelled / update.scales**2, 0))
 
 
-def cancelled_variance(problem: Problem, forward: Pass, cov: Matrices) -> Codes:
+def cancelled_variance(problem: Problem, forward: FilterRecord, cov: Matrices) -> Codes:
     """Where a smoothed variance is little more than rounding leaves of the filter's, and no observation is exact."""
     problem, forward, cov = detach((problem, forward, cov))
     noisy = jax.vmap(lambda x, step: problem.observation(x, step)._has_density())(forward.mean, problem.steps).all()

@@ -20,8 +20,8 @@ class Elimination(NamedTuple):
     definite: Bool[Array, " T"]
 
     def solve(self, b: Vectors) -> Vectors:
-        def push(carried: Vector, link: tuple[Chain, Vector]) -> tuple[Vector, Vector]:
-            (gain, conditional_cov), own = link
+        def push(carried: Vector, entry: tuple[Chain, Vector]) -> tuple[Vector, Vector]:
+            (gain, conditional_cov), own = entry
             return matmul(gain.T, own + carried), matmul(conditional_cov, own + carried)
 
         return self.chain.propagate(jax.lax.scan(push, jnp.zeros(b.shape[1:], b.dtype), (self.chain, b))[1])
@@ -36,7 +36,7 @@ class Banded(NamedTuple):
             factors = factorise(row.diagonal + carried)
             inverse = factors.inverse
             gain = -matmul(inverse, row.upper)
-            link = Chain(gain, inverse), factors.whitener.T, factors.log_determinant, factors.is_positive_definite
-            return matmul(row.upper.T, gain), Elimination(*link)
+            entry = Chain(gain, inverse), factors.whitener.T, factors.log_determinant, factors.is_positive_definite
+            return matmul(row.upper.T, gain), Elimination(*entry)
 
         return jax.lax.scan(step, jnp.zeros_like(self.diagonal[0]), self)[1]

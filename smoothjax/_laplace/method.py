@@ -9,26 +9,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._inference.chain import is_lost_in_rounding
-from .._inference.linearise import is_linear_gaussian
-from .._inference.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
-from .._inference.prediction import NUM_DRAWS, predict_by_drawing, predict_gaussian
+from .._inference.method import Estimates, Likelihood, Method
+from .._inference.prediction import Predicted, predict_from_gaussian
 from .._inference.problem import Problem, Step, inspect
-from .._model.checks import check_memory
 from .._model.series import as_count, as_tolerance
-from .._model.status import Status, flag, root_cause, then
+from .._model.status import Status, first_failure, flag, root_cause
+from .._model.stored import Stored
 from .._numerics.ascent import ascend
-from .._numerics.derivatives import void
+from .._numerics.derivatives import mask_failed
 from .._numerics.implicit import implicit
 from .._numerics.linalg import diagonal, epsilon, matmul
-from .._numerics.random_streams import Stream, antithetic
+from .._numerics.memory import check_memory
+from .._numerics.random_streams import RandomStream
 from .._numerics.trees import detach
-from .._numerics.types import Code, Codes, Key, Matrices, Vector, Vectors
+from .._numerics.types import Code, Codes, Key, Matrices, Paths, Vector, Vectors
+from .._pickling import public
 from .banded import Elimination
 from .joint import evaluate, propose
 from .start import starting_paths
 
 
-class LaplaceDiagnostics(eqx.Module):
+@public
+class LaplaceDiagnostics(Stored):
     """The diagnostics of `Laplace`.
 
     Attributes:
@@ -50,6 +52,7 @@ class _Approximation(NamedTuple):
     iterations: Int[Array, ""]
 
 
+@public
 class Laplace(Method):
     """The mode of the whole path and a Gaussian about it, for models whose posterior has one mode.
 
@@ -64,13 +67,13 @@ class Laplace(Method):
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
     max_iterations: int = eqx.field(static=True, default=300, kw_only=True)
 
-    _ignores_trailing_gaps: ClassVar[bool] = False
+    _reports_failures: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         object.__setattr__(self, "tolerance", as_tolerance(self.tolerance))
         object.__setattr__(self, "max_iterations", as_count("max_iterations", self.max_iterations))
 
-    def _check(self, problem: Problem, verb: str) -> None:
+    def check(self, problem: Problem, verb: str) -> None:
         needed = 12 * problem.length * problem.size**2 * problem.dtype.itemsize
         check_memory(needed, "the length of y or the size of the state")
 
@@ -98,48 +101,42 @@ class Laplace(Method):
             flag(indefinite & (problem.steps.k == jnp.argmax(indefinite)), Status.NOT_POSITIVE_DEFINITE),
         )
         rounding = flag(is_lost_in_rounding(information.diagonal, cov) & ~indefinite.any(), Status.LOW_PRECISION)
-        status = then(_inspect_path(fixed, *detach((mode, terms))), root_cause(search, rounding))
-        likelihood = Likelihood(void(value, search.any(), problem), status)
-        cov, lag_one_cov = (void(x, indefinite.any(), problem) for x in (cov, lag_one_cov))
+        status = first_failure(_inspect_path(fixed, *detach((mode, terms))), root_cause(search, rounding))
+        likelihood = Likelihood(mask_failed(value, search.any(), problem), status)
+        cov, lag_one_cov = (mask_failed(x, indefinite.any(), problem) for x in (cov, lag_one_cov))
         return _Approximation(mode, cov, lag_one_cov, elimination, likelihood, found.iterations)
 
-    def _log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
+    def log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
         return self._approximate(problem).likelihood
 
-    def _smooth(self, problem: Problem, key: Key) -> Smoothed:
+    def smooth(self, problem: Problem, key: Key) -> Estimates:
         mode, cov, lag_one_cov, _, likelihood, iterations = self._approximate(problem)
-        return Smoothed(mode, cov, lag_one_cov, likelihood, likelihood.status, LaplaceDiagnostics(iterations))
+        return Estimates(mode, cov, *likelihood, lag_one_cov=lag_one_cov, diagnostics=LaplaceDiagnostics(iterations))
 
-    def _filter(self, problem: Problem, key: Key) -> Filtered:
+    def filter(self, problem: Problem, key: Key) -> Estimates:
         raise ValueError(
             "Laplace has no filter, since it finds all the states at once; use method=Particle() or method=Kalman()."
         )
 
-    def _sample(self, problem: Problem, key: Key, num_paths: int) -> Sampled:
+    def sample(self, problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Codes]:
         fit = self._approximate(problem)
-        noise = jax.vmap(lambda s: s.normal((problem.size, num_paths)))(Stream.split(key, (problem.length,)))
+        noise = jax.vmap(lambda s: s.normal((problem.size, num_paths)))(RandomStream.split(key, (problem.length,)))
         shocks = jax.vmap(matmul)(fit.elimination.conditional_root, noise.astype(problem.dtype))
-        return Sampled(fit.mode + jnp.moveaxis(fit.elimination.chain.propagate(shocks), -1, 0), fit.likelihood.status)
+        return (fit.mode + jnp.moveaxis(fit.elimination.chain.propagate(shocks), -1, 0), fit.likelihood.status)
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
         fit = self._approximate(past)
-        status = fit.likelihood.status
-        if all(is_linear_gaussian(whole, function) for function in (whole.transition, whole.observation)):
-            return predict_gaussian(whole, status, fit.mode[-1], fit.cov[-1])
-        first, second = jax.random.split(key)
-        noise = antithetic(Stream.split(first).normal((past.size, NUM_DRAWS // 2)), NUM_DRAWS).astype(past.dtype)
-        # Shuffled, or the transition's antithetic pairs would line up with these.
-        noise = jax.random.permutation(jax.random.fold_in(first, 1), noise, axis=1)
-        states = fit.mode[-1][:, None] + matmul(fit.elimination.conditional_root[-1], noise)
-        return predict_by_drawing(whole, status, states, jnp.zeros(NUM_DRAWS, past.dtype), second)
+        return predict_from_gaussian(whole, fit.likelihood.status, fit.mode[-1], fit.cov[-1], key)
 
 
 def _inspect_path(problem: Problem, path: Vectors, terms: Array) -> Codes:
-    def one(x: Vector, parent: Vector, term: Array, step: Step, move: Step) -> Code:
-        moving = jnp.where(step.k == 0, inspect(problem.initial(), x), inspect(problem.transition(parent, move), x))
+    def one(x: Vector, parent: Vector, term: Array, step: Step, transition_step: Step) -> Code:
+        moving = jnp.where(
+            step.k == 0, inspect(problem.initial(), x), inspect(problem.transition(parent, transition_step), x)
+        )
         observing = jnp.where(jnp.isnan(step.y).all(), 0, inspect(problem.observation(x, step), step.y))
         code = root_cause(moving, jnp.where(jnp.isfinite(term) & (observing == Status.NO_DENSITY), 0, observing))
         failure = jnp.where(term == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION, Status.INVALID_MODEL)
         return jnp.where(jnp.isfinite(term) | (code == Status.NO_DENSITY), code, failure).astype(jnp.int32)
 
-    return jax.vmap(one)(path, jnp.roll(path, 1, axis=0), terms, problem.steps, problem.moves)
+    return jax.vmap(one)(path, jnp.roll(path, 1, axis=0), terms, problem.steps, problem.transition_steps)

@@ -36,13 +36,13 @@ def _follow_data(problem: Problem, first: Vector) -> Vectors:
     """A Gaussian filter that needs only log densities: it seeks the mode of each pair (x[k-1], x[k]) in turn."""
     size = problem.size
 
-    def advance(belief: tuple[Vector, Matrix], scanned: tuple[Step, Step]) -> tuple[tuple[Vector, Matrix], Vector]:
-        (mean, precision), (step, move) = belief, scanned
+    def forward_step(belief: tuple[Vector, Matrix], scanned: tuple[Step, Step]) -> tuple[tuple[Vector, Matrix], Vector]:
+        (mean, precision), (step, transition_step) = belief, scanned
 
         def log_density(pair: Float[Array, " 2*p"]) -> Array:
             parent, x = pair[:size], pair[size:]
             prior = jax.lax.cond(
-                step.k == 0, lambda: problem.log_initial(x), lambda: problem.log_transition(x, parent, move)
+                step.k == 0, lambda: problem.log_initial(x), lambda: problem.log_transition(x, parent, transition_step)
             )
             return prior + problem.log_observation(x, step) - 0.5 * (parent - mean) @ matmul(precision, parent - mean)
 
@@ -55,11 +55,15 @@ def _follow_data(problem: Problem, first: Vector) -> Vectors:
             value, score, information = curvature(pair)
             return propose_dense(pair, value, score, information, information)
 
-        start = jnp.concatenate([mean, jnp.where(step.k == 0, first, _centre(problem.transition(mean, move), mean))])
+        start = jnp.concatenate(
+            [mean, jnp.where(step.k == 0, first, _centre(problem.transition(mean, transition_step), mean))]
+        )
         pair = ascend(propose, start, 0.5, 60).mode
         factors = factorise(curvature(pair)[2])
         root = factors.root[size:, size:]
         usable = factors.is_positive_definite
         return (pair[size:], jnp.where(usable, matmul(root, root.T), precision)), pair[size:]
 
-    return jax.lax.scan(advance, (first, jnp.eye(size, dtype=problem.dtype)), (problem.steps, problem.moves))[1]
+    return jax.lax.scan(
+        forward_step, (first, jnp.eye(size, dtype=problem.dtype)), (problem.steps, problem.transition_steps)
+    )[1]

@@ -1,25 +1,15 @@
-"""Checks that a model and its data fit together: errors for shapes and concrete values, statuses for traced ones."""
+"""Checks on the model and the random key that a user passes, and the choice of floating-point type."""
 
-import math
-import os
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._inference.problem import Problem, Step
-from .._numerics.trees import is_traced, take
-from .._numerics.types import Codes
-from .distributions.continuous import Distribution
-from .distributions.counts import Count
+from .._numerics.trees import is_traced
 from .model import Model
-from .parameters import all_in_range, parameters
-from .status import Status, flag, root_cause
+from .parameters import parameters
 
 
 def check_model(model: Any) -> None:
@@ -48,102 +38,3 @@ def working_dtype(*trees: Any) -> Any:
         jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in jax.tree.leaves(trees) if eqx.is_inexact_array(leaf)
     ]
     return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
-
-
-def bind(model: Model, y: Array | None, inputs: Any, length: int) -> Problem:
-    """Learn the shapes from the model, and check them against each other and against `y`, if there is one."""
-    dtype = working_dtype(model, y, inputs)
-    k, inputs = jnp.arange(length), jax.tree.map(jnp.asarray, inputs)
-    state_shape = _value_shape("initial", model.initial, is_state=True)
-    if state_shape is None:
-        raise ValueError("initial returned an object without sample(key), which is needed for the state's shape.")
-    if len(state_shape) > 1 or 0 in state_shape:
-        raise ValueError(f"initial has shape {state_shape}; the state needs to be a scalar or a vector.")
-    arguments = jnp.zeros(state_shape, dtype), k[-1], take(inputs, -1)
-    moved = _value_shape("transition", model.transition, *arguments, is_state=True)
-    if moved not in (state_shape, None):
-        raise ValueError(f"transition has shape {moved}; it needs the shape of initial, {state_shape}.")
-    observed = _value_shape("observation", model.observation, *arguments, is_state=False)
-    if y is None:
-        y = jnp.full((length, *(observed or ())), jnp.nan)
-    observed = y.shape[1:] if observed is None else observed
-    if observed != y.shape[1:] and {observed, y.shape[1:]} != {(), (1,)}:
-        raise ValueError(
-            f"observation has shape {observed} but y has shape {y.shape}; y needs shape {(length, *observed)}."
-        )
-    return Problem(model, Step(k, jnp.asarray(y, dtype).reshape(length, -1), inputs), state_shape, observed)
-
-
-def _value_shape(name: str, function: Callable, *arguments: Any, is_state: bool) -> tuple[int, ...] | None:
-    """The shape of a draw from the distribution that `function` returns; None if it cannot be drawn from."""
-    try:
-        distribution = function(*arguments)
-    except (TypeError, AttributeError, IndexError) as error:
-        if isinstance(error, jax.errors.JAXTypeError):
-            raise
-        if arguments and arguments[-1] is None and "None" in str(error):
-            raise ValueError(f"{name} uses its input u, but no inputs were given; pass inputs=...") from error
-        given = f" for a state of shape {arguments[0].shape}" if arguments else ""
-        raise ValueError(f"{name} failed{given}: {error}") from error
-    if not hasattr(distribution, "log_prob"):
-        raise ValueError(
-            f"{name} returned a {type(distribution).__name__}; it needs to return a distribution, such as Normal."
-        )
-    if isinstance(distribution, Distribution):
-        shape, discrete = distribution.shape, isinstance(distribution, Count)
-    elif hasattr(distribution, "sample"):
-        draw = jax.eval_shape(lambda: distribution.sample(jax.random.key(0)))
-        shape, discrete = draw.shape, not jnp.issubdtype(draw.dtype, jnp.floating)
-    else:
-        return None
-    if is_state and discrete:
-        raise ValueError(f"{name} returned the discrete {type(distribution).__name__}; the state must be continuous.")
-    return shape
-
-
-def _partly_missing(y: Any) -> Any:
-    missing = y != y
-    return missing.any(axis=1) & ~missing.all(axis=1)
-
-
-def check_gaps(model: Model, y: Any, inputs: Any) -> None:
-    if y.ndim == 1 or is_traced(y) or not (rows := _partly_missing(np.asarray(y))).any():
-        return
-    if eqx.filter_eval_shape(
-        lambda model, y, inputs: bind(model, y, inputs, len(y)).needs_whole_rows, model, y, inputs
-    ):
-        raise ValueError(f"Step {rows.argmax()}: {Status.PARTLY_MISSING.message}")
-
-
-def data_status(problem: Problem) -> Codes:
-    """The statuses for the wrong values that would have raised an error had they been concrete."""
-    k, y, inputs = problem.steps
-    invalid = jnp.isinf(y).any(axis=1)
-    for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(inputs)):
-        invalid |= ~jnp.isfinite(leaf).reshape(len(k), -1).all(axis=1)
-    return root_cause(
-        flag(invalid, Status.INVALID_DATA),
-        flag((k == 0) & ~all_in_range(problem.model), Status.INVALID_PARAMETER),
-        flag(_partly_missing(y) & problem.needs_whole_rows, Status.PARTLY_MISSING),
-    )
-
-
-def check_memory(needed: float, remedy: str) -> None:
-    """Refuse at once a request for more bytes than the device has."""
-    available = _device_memory()
-    if needed > available:
-        raise ValueError(
-            f"This call needs about {needed / 1e9:,.1f} GB of memory and the device has {available / 1e9:,.1f} GB; "
-            f"lower {remedy}."
-        )
-
-
-def _device_memory() -> float:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    text = container.read_text().strip() if container.is_file() else ""
-    return min(physical, int(text)) if text.isdigit() else physical

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._pickling import public
 from .parameters import MARKER
+from .stored import Stored
 
 
-class Model(eqx.Module):
+@public
+class Model(Stored):
     """A state-space model: fields for its parameters, and three pure functions that each return a distribution.
 
     A distribution is any object with `log_prob(value)` and `sample(key)`. Numbers, lists of numbers and NumPy arrays

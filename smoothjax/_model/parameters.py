@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.linalg import is_covariance
 from .._numerics.types import Flag
+from .._pickling import public
 
 MARKER = "smoothjax_range"
 Values = Float[Array, "*shape"]
@@ -87,11 +88,13 @@ class Covariance:
 Range = Interval | Covariance
 
 
+@public
 def positive(**options: Any) -> Any:
     """Mark a field that cannot be negative, such as a scale or a variance. `options` go to `equinox.field`."""
     return eqx.field(metadata={MARKER: Interval(0.0)}, **options)
 
 
+@public
 def between(low: float, high: float, **options: Any) -> Any:
     """Mark a field whose entries lie between `low` and `high`. `options` go to `equinox.field`."""
     if not low < high:
@@ -99,11 +102,13 @@ def between(low: float, high: float, **options: Any) -> Any:
     return eqx.field(metadata={MARKER: Interval(float(low), float(high))}, **options)
 
 
+@public
 def covariance(**options: Any) -> Any:
     """Mark a field that holds a covariance matrix, or a stack of them. `options` go to `equinox.field`."""
     return eqx.field(metadata={MARKER: Covariance()}, **options)
 
 
+@public
 def constant(**options: Any) -> Any:
     """Mark a field that `fit` leaves alone. `options` go to `equinox.field`."""
     return eqx.field(metadata={MARKER: None}, **options)

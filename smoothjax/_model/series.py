@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.trees import is_traced
+from .._pickling import public
 
 
+@public
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False)
 class Batch:

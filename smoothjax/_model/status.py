@@ -6,9 +6,12 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._numerics.ascent import Termination
 from .._numerics.types import Codes
+from .._pickling import public
 
 
+@public
 class Status(enum.IntEnum):
     """The code that `.status` holds for each step. `Status(code).message` names the cause and the remedy."""
 
@@ -22,10 +25,11 @@ class Status(enum.IntEnum):
     IMPOSSIBLE_OBSERVATION = 7
     FILTER_COLLAPSED = 8
     THIN_BACKWARD_SAMPLE = 9
-    KINK_OR_EDGE = 10
-    NOT_CONVERGED = 11
+    KINK_OR_EDGE = Termination.STALLED.value
+    NOT_CONVERGED = Termination.NOT_CONVERGED.value
     NOT_POSITIVE_DEFINITE = 12
     POOR_LINEARISATION = 13
+    NOT_FINITE = 14
 
     @property
     def message(self) -> str:
@@ -80,9 +84,14 @@ _MESSAGES = {
         "The observation's mean bends too much between the predicted and the updated state for the extended Kalman "
         "filter to follow; use method=Laplace() or method=Particle(), or narrow the prior."
     ),
+    Status.NOT_FINITE: (
+        "The method returned NaN, infinity or a negative variance here, though the model is valid at its estimates; "
+        "check the method's arithmetic, or use another method."
+    ),
 }
 
 
+@public
 class StatusWarning(RuntimeWarning, UserWarning):
     """Given once by a call outside `jit` whose result is not ok."""
 
@@ -110,7 +119,7 @@ def from_first(failed: Bool[Array, " T"]) -> Bool[Array, " T"]:
     return jnp.arange(len(failed)) >= _first(failed)
 
 
-def then(earlier: Codes, later: Codes | int = 0) -> Codes:
+def first_failure(earlier: Codes, later: Codes | int = 0) -> Codes:
     """The statuses of two stages. What only follows from a fatal failure or a collapse is left out."""
     first, steps = _first(is_fatal(earlier)), jnp.arange(len(earlier))
     symptom = (first < len(earlier)) | (jnp.any(earlier == Status.FILTER_COLLAPSED) & (later > Status.FILTER_COLLAPSED))

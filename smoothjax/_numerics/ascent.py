@@ -1,5 +1,6 @@
 """The safeguarded ascent that finds every mode."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,12 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._model.status import Status
 from .linalg import diagonal, epsilon, factorise, factorise_positive, matmul
 from .trees import select
 from .types import Code, Flag, Matrix, Scalar, Vector
 
 Point = Float[Array, "*shape"]
+
+
+class Termination(enum.IntEnum):
+    """Why a search ended. The failures have the codes of the statuses that they are reported as."""
+
+    CONVERGED = 0
+    STALLED = 10  # No step rises, though the score is not zero: `Status.KINK_OR_EDGE`.
+    NOT_CONVERGED = 11
 
 
 class Proposal(NamedTuple):
@@ -75,9 +83,13 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
 
         close_enough = jnp.maximum(tolerance, jnp.where(accepted, there.resolution, here.resolution))
         stalled = state.falling_back & (length < 1 / 16) & (length * jnp.abs(slope) < (close_enough / 8) ** 2)
-        status = jnp.where((first & ~sound) | (state.evaluations >= max_iterations), Status.NOT_CONVERGED, _RUNNING)
-        status = jnp.where(stalled, Status.KINK_OR_EDGE, status)
-        status = jnp.where(accepted & sound & (distance <= close_enough), Status.OK, status).astype(jnp.int32)
+        status = jnp.where(
+            (first & ~sound) | (state.evaluations >= max_iterations), Termination.NOT_CONVERGED, _RUNNING
+        )
+        status = jnp.where(stalled, Termination.STALLED, status)
+        status = jnp.where(accepted & sound & (distance <= close_enough), Termination.CONVERGED, status).astype(
+            jnp.int32
+        )
         moved = select(accepted, (state.x + step, there, distance), (state.x, here, state.distance))
         falling_back = ~accepted | ~jnp.isfinite(own_step(there).ravel()[0])
         return _State(*moved, falling_back, length, state.evaluations + 1, status)
@@ -89,7 +101,9 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
     state = _State(start, blank, zero, never, zero + 1, count, count + _RUNNING)
     state = jax.lax.while_loop(lambda state: state.status == _RUNNING, turn, state)
     # One more Newton step costs no evaluation, and squares the error.
-    mode = state.x + jnp.where((state.status == Status.OK) & ~jnp.isnan(state.here.newton), state.here.newton, 0)
+    mode = state.x + jnp.where(
+        (state.status == Termination.CONVERGED) & ~jnp.isnan(state.here.newton), state.here.newton, 0
+    )
     return Ascent(mode, state.evaluations - 1, state.status, state.here.extra)
 
 

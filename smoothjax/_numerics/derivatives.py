@@ -44,15 +44,17 @@ def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return with_derivative_of(jnp.zeros_like(x), x)
 
 
-def void(
+def mask_failed(
     x: Float[Array, "*shape"], failed: Bool[Array, "..."], sources: Any, value: Any = jnp.nan
 ) -> Float[Array, "*shape"]:
     """Replace what could not be computed. Its derivative by all `sources` is NaN, not the plausible 0 of a `where`."""
     failed = failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim))
-    return with_derivative_of(jnp.where(failed, value, x).astype(x.dtype), void_derivative(x, failed, sources))
+    return with_derivative_of(jnp.where(failed, value, x).astype(x.dtype), mask_failed_derivative(x, failed, sources))
 
 
-def void_derivative(x: Float[Array, "*shape"], failed: Bool[Array, "..."], sources: Any) -> Float[Array, "*shape"]:
+def mask_failed_derivative(
+    x: Float[Array, "*shape"], failed: Bool[Array, "..."], sources: Any
+) -> Float[Array, "*shape"]:
     """The same value, whose derivative by all `sources` is NaN where it could not be computed."""
     everything = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(sources) if eqx.is_inexact_array(leaf))
     return with_derivative_of(x, x + jnp.where(failed, jnp.nan, 0) * everything)
@@ -63,7 +65,7 @@ def sqrt_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def keep(x: Array) -> Array:
+def save_for_gradient(x: Array) -> Array:
     """Mark a small result of costly work, so that `recomputed` stores it."""
     return checkpoint_name(x, _COSTLY)
 

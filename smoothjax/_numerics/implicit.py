@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .ascent import Point
-from .derivatives import keep, with_derivative_of
+from .derivatives import save_for_gradient, with_derivative_of
 
 
 class Local(Protocol):
@@ -30,7 +30,7 @@ def implicit(evaluate: Callable[[Point], AnyLocal], mode: Point, local: AnyLocal
 
     `evaluate` runs only when a derivative is taken.
     """
-    mode, local = jax.tree.map(keep, jax.lax.stop_gradient((mode, local)))
+    mode, local = jax.tree.map(save_for_gradient, jax.lax.stop_gradient((mode, local)))
     return _at_root(eqx.filter_closure_convert(evaluate, mode), mode, local)
 
 

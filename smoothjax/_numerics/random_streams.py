@@ -33,19 +33,19 @@ def threefry(seed: UInt32[Array, "2"], left: Words, right: Words) -> tuple[Words
     return left, right
 
 
-class Stream(NamedTuple):
+class RandomStream(NamedTuple):
     """A source of random numbers. Like a key, it gives the same numbers each time it is asked."""
 
     seed: UInt32[Array, "2"]
 
     @staticmethod
-    def split(key: Key, shape: tuple[int, ...] = ()) -> "Stream":
+    def split(key: Key, shape: tuple[int, ...] = ()) -> "RandomStream":
         """Independent streams, with `shape` as leading axes."""
         words = jax.random.key_data(key)
         seed = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
         counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
         # The last lane, which `jax.random` never reaches: it counts up from zero with the same generator.
-        return Stream(jnp.stack(threefry(seed, ~counters, ~jnp.uint32(0)), axis=-1))
+        return RandomStream(jnp.stack(threefry(seed, ~counters, ~jnp.uint32(0)), axis=-1))
 
     def keys(self, count: int) -> Key:
         return jax.random.split(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), count)

@@ -17,3 +17,4 @@ Particles: TypeAlias = Float[Array, "p M"]
 Weights: TypeAlias = Float[Array, " M"]
 # Particles with an array for each component, since a slice of a stack is a copy; but stacked if there are many.
 Rows: TypeAlias = tuple[Weights, ...] | Particles
+Paths: TypeAlias = Float[Array, "n T p"]

@@ -1,23 +1,25 @@
 """What `Particle` reports of its own computation."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inference.problem import Problem
+from .._model.stored import Stored
 from .._numerics.linalg import wrap
 from .._numerics.trees import detach
 from .._numerics.types import Matrices, Scalar
+from .._pickling import public
 from .._results.report import name_steps
 from .backward.modes import Modes
-from .forward import Report
+from .forward import FilterSummary
 from .paths import Paths
-from .pooling import Alive, Pooled, average
+from .pooling import Pooled, RepeatMask, average
 
 
-class ParticleDiagnostics(eqx.Module):
+@public
+class ParticleDiagnostics(Stored):
     """The diagnostics of `Particle`. N is the number of repeats; the informations are averages over them.
 
     Attributes:
@@ -68,29 +70,29 @@ class ParticleDiagnostics(eqx.Module):
 
 def diagnose(
     problem: Problem,
-    report: Report,
+    summary: FilterSummary,
     modes: Modes,
     draws: Paths,
-    living: Alive,
+    is_finite_repeat: RepeatMask,
     pooled: Pooled,
     cov: Matrices,
     cross: Matrices | None,
 ) -> ParticleDiagnostics:
-    spread = average(wrap(modes.state - pooled.state, problem.period) ** 2, living)
+    spread = average(wrap(modes.state - pooled.state, problem.period) ** 2, is_finite_repeat)
     far = wrap(draws - pooled.state, problem.period) ** 2 > 9 * jnp.diagonal(cov, axis1=1, axis2=2)
-    far_mass = average(far.astype(problem.dtype).mean(axis=1), living).max(axis=-1)
-    each = report.log_increment.sum(axis=1)
+    far_mass = average(far.astype(problem.dtype).mean(axis=1), is_finite_repeat).max(axis=-1)
+    each = summary.log_increment.sum(axis=1)
     return ParticleDiagnostics(
-        filter_ess=report.ess,
+        filter_ess=summary.ess,
         backward_ess=modes.backward_ess,
         iterations=modes.iterations,
         widened=modes.widened,
         repeat_states=problem.vectors(modes.state),
         repeat_log_likelihoods=each,
-        monte_carlo_stderr=problem.vectors(detach(jnp.sqrt(spread / (living.sum(axis=0)[:, None] - 1)))),
+        monte_carlo_stderr=problem.vectors(detach(jnp.sqrt(spread / (is_finite_repeat.sum(axis=0)[:, None] - 1)))),
         log_likelihood_stderr=_jackknife_stderr(detach(each)),
         observed_information=problem.matrices(pooled.information),
-        complete_information=problem.matrices(average(modes.complete_information, living)),
+        complete_information=problem.matrices(average(modes.complete_information, is_finite_repeat)),
         cross_information=None if cross is None else problem.matrices(cross),
         far_mass=far_mass,
         second_mode=far_mass > 0.1,

@@ -9,28 +9,28 @@ from jaxtyping import Array, Bool, Float, Int
 from .._inference.drawing import draw, is_pathwise
 from .._inference.problem import Problem, Step
 from .._model.distributions.continuous import Distribution
-from .._numerics.derivatives import derivative_only, recomputed, void_derivative
+from .._numerics.derivatives import derivative_only, mask_failed_derivative, recomputed
 from .._numerics.linalg import wrap
 from .._numerics.rows import component_sum, first_particle, weighted_sum
 from .._numerics.trees import select, take
 from .._numerics.types import Rows, Scalar, Vector, Vectors, Weights
 from .._numerics.unrolling import over_particles
-from .keys import RESAMPLING, Chance
+from .keys import RESAMPLING, StepKeys
 from .resampling import as_weights, evenly_spaced, gather, systematic
 
 
 class Cloud(NamedTuple):
     particles: Rows
     log_weights: Weights  # The largest is zero.
-    survivors: Int[Array, " M"]  # The resampled indices, in order: the parents of the next step's particles.
+    ancestors: Int[Array, " M"]  # The resampled indices, in order: the parents of the next step's particles.
 
     def at(self, index: Int[Array, "*n"]) -> Float[Array, "p *n"]:
         return jnp.asarray(gather(self.particles, index))
 
     def spread_out(self, count: int, offset: Scalar) -> Int[Array, " count"]:
         """The indices of `count` draws from the cloud."""
-        places = evenly_spaced(count, offset) * len(self.survivors)
-        return gather(self.survivors, places.astype(jnp.int32))
+        places = evenly_spaced(count, offset) * len(self.ancestors)
+        return gather(self.ancestors, places.astype(jnp.int32))
 
 
 class History(NamedTuple):
@@ -40,15 +40,15 @@ class History(NamedTuple):
     last: Cloud
 
 
-class Report(NamedTuple):
+class FilterSummary(NamedTuple):
     """What the filter says of each step."""
 
     log_increment: Float[Array, " T"]  # log f(y[k] | y[:k]); minus infinity where no particle explains y[k].
     ess: Float[Array, " T"]
     mean: Vectors
     invalid: Bool[Array, " T"]  # Whether a particle or a weight is NaN.
-    witness: Vectors  # One particle, at which to inspect the model.
-    witness_parent: Vectors
+    example_particle: Vectors  # One particle, at which to inspect the model.
+    example_parent: Vectors
 
 
 def inherited(log_weights: Weights, index: Int[Array, " n"], discount: float) -> Float[Array, " n"]:
@@ -59,18 +59,18 @@ def inherited(log_weights: Weights, index: Int[Array, " n"], discount: float) ->
     return discount * gather(derivative_only(log_weights), index)
 
 
-def run_filter(problem: Problem, chances: Chance, count: int, discount: float) -> tuple[History, Report]:
-    """`chances` has one entry a step."""
+def run_filter(problem: Problem, keys: StepKeys, count: int, discount: float) -> tuple[History, FilterSummary]:
+    """`keys` has one entry a step."""
     dtype, period = problem.dtype, problem.period
     if not is_pathwise(problem.transition(*problem.example)):
         # All of the transition's derivative then passes through the weights, so a discount costs five times the bias.
         discount **= 0.2
 
-    def advance(parents: Cloud, scanned: tuple[Step, Step, Chance]) -> tuple[Cloud, tuple[Cloud, Report]]:
-        step, move, chance = scanned
-        first, ancestors = step.k == 0, parents.survivors
+    def forward_step(parents: Cloud, scanned: tuple[Step, Step, StepKeys]) -> tuple[Cloud, tuple[Cloud, FilterSummary]]:
+        step, transition_step, step_keys = scanned
+        first, ancestors = step.k == 0, parents.ancestors
         resampled = gather(parents.particles, ancestors)
-        moved, scores = draw(lambda x: problem.transition(x, move), resampled, chance.stream)
+        moved, scores = draw(lambda x: problem.transition(x, transition_step), resampled, step_keys.stream)
         particles = select(first, parents.particles, moved)
         prior = jnp.where(first, parents.log_weights, inherited(parents.log_weights, ancestors, discount) + scores)
         prior = derivative_only(jax.nn.log_softmax(prior) + jnp.log(count).astype(dtype))
@@ -78,7 +78,7 @@ def run_filter(problem: Problem, chances: Chance, count: int, discount: float) -
         log_weights = prior + over_particles(lambda x: problem.log_observation(x, step), particles)
         if not isinstance(problem.observation(*problem.example), Distribution):
             # A particle outside the support shows that it has an edge, whose movement no derivative here can see.
-            log_weights = void_derivative(log_weights, jnp.any(log_weights == -jnp.inf), problem.model)
+            log_weights = mask_failed_derivative(log_weights, jnp.any(log_weights == -jnp.inf), problem.model)
         # Infinity marks NaN here, since a maximum need not propagate NaN on every backend.
         # The parents are finite already, but a second use keeps XLA from fusing the model into their scalar gather.
         valid = (log_weights < jnp.inf) & jnp.isfinite(component_sum(particles)) & jnp.isfinite(resampled[0])
@@ -87,21 +87,23 @@ def run_filter(problem: Problem, chances: Chance, count: int, discount: float) -
         log_weights = jnp.where(jnp.isfinite(peak), log_weights - peak, 0)
         weights = as_weights(log_weights)
         total = weights.sum()
-        report = Report(
+        summary = FilterSummary(
             log_increment=peak + jnp.log(total / count),
             ess=jnp.where(jnp.isfinite(peak), total**2 / jnp.sum(weights**2), 0),
             mean=weighted_sum(weights, _around_heaviest(particles, weights, period)) / total,
             invalid=peak == jnp.inf,
-            witness=first_particle(particles),
-            witness_parent=first_particle(resampled),
+            example_particle=first_particle(particles),
+            example_parent=first_particle(resampled),
         )
-        survivors = systematic(jax.lax.stop_gradient(weights), chance.offset(RESAMPLING).astype(dtype))
-        return Cloud(particles, log_weights, survivors), (parents, report)
+        ancestors = systematic(jax.lax.stop_gradient(weights), step_keys.offset(RESAMPLING).astype(dtype))
+        return Cloud(particles, log_weights, ancestors), (parents, summary)
 
-    drawn = draw(lambda _: problem.initial(), jnp.zeros((problem.size, count), dtype), take(chances.stream, 0))
+    drawn = draw(lambda _: problem.initial(), jnp.zeros((problem.size, count), dtype), take(keys.stream, 0))
     start = Cloud(*drawn, jnp.arange(count, dtype=jnp.int32))
-    last, (parents, report) = jax.lax.scan(recomputed(advance), start, (problem.steps, problem.moves, chances))
-    return History(parents, last), report
+    last, (parents, summary) = jax.lax.scan(
+        recomputed(forward_step), start, (problem.steps, problem.transition_steps, keys)
+    )
+    return History(parents, last), summary
 
 
 def _around_heaviest(rows: Rows, weights: Weights, period: Vector | None) -> Rows:

@@ -12,21 +12,22 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._inference.chain import Chain, is_lost_in_rounding
-from .._inference.method import Filtered, Likelihood, Method, Predicted, Sampled, Smoothed
-from .._inference.prediction import NUM_DRAWS, predict_by_drawing
+from .._inference.method import Estimates, Likelihood, Method
+from .._inference.prediction import NUM_DRAWS, Predicted, predict_by_drawing
 from .._inference.problem import Problem
-from .._model.checks import check_memory
 from .._model.series import as_count, as_tolerance
-from .._model.status import Status, flag, root_cause, then
+from .._model.status import Status, first_failure, flag, root_cause
 from .._numerics.linalg import diagonal, matmul
+from .._numerics.memory import check_memory
 from .._numerics.trees import take
-from .._numerics.types import Key
+from .._numerics.types import Codes, Key, Paths
+from .._pickling import public
 from . import pooling
 from .backward.iterations import ITERATIONS
 from .backward.modes import Search, cross_information, find_modes
 from .diagnostics import diagnose
-from .forward import History, Report, inherited, run_filter
-from .keys import PATHS, Chance
+from .forward import FilterSummary, History, inherited, run_filter
+from .keys import PATHS, StepKeys
 from .paths import distinct_count, draw_filter_states, simulate_backwards, with_score_derivative
 from .repeats import choose_batch_size, history_bytes, over_repeats
 from .resampling import MAX_PARTICLES
@@ -34,6 +35,7 @@ from .resampling import MAX_PARTICLES
 _DIAGNOSTIC_PATHS, _LEAST_DISTINCT_PATHS = 256, 20
 
 
+@public
 class Particle(Method):
     """The maximum likelihood particle smoother, for any model whose transition has a density.
 
@@ -66,6 +68,8 @@ class Particle(Method):
     mesh: Mesh | None = eqx.field(static=True, default=None, kw_only=True)
 
     is_random: ClassVar[bool] = True
+    _reports_failures: ClassVar[bool] = True
+    _ignores_trailing_gaps: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         least = {"num_particles": 2, "num_repeats": 1, "num_starts": 0, "max_iterations": 1}
@@ -82,7 +86,7 @@ class Particle(Method):
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
             raise ValueError(f"mesh is {self.mesh!r}; it needs to be a jax.sharding.Mesh.")
 
-    def _check(self, problem: Problem, verb: str) -> None:
+    def check(self, problem: Problem, verb: str) -> None:
         if not hasattr(moving := problem.transition(*problem.example), "sample"):
             raise ValueError(f"transition returned a {type(moving).__name__}; Particle needs it to have sample(key).")
         size, itemsize = problem.size, problem.dtype.itemsize
@@ -109,17 +113,17 @@ class Particle(Method):
         platform = jax.default_backend() if self.mesh is None else self.mesh.devices.flat[0].platform
         return self.batch_size or choose_batch_size(problem, self.num_particles, platform)
 
-    def _run(self, problem: Problem, key: Key, finish: Callable[[Problem, History, Report, Chance], Any]) -> Any:
+    def _run(
+        self, problem: Problem, key: Key, finish: Callable[[Problem, History, FilterSummary, StepKeys], Any]
+    ) -> Any:
         """Each repeat's filter report, and what `finish` makes of its history."""
 
-        def repeat(problem: Problem, chances: Chance) -> tuple[Report, Any]:
-            history, report = run_filter(problem, chances, self.num_particles, self.discount)
-            return report, finish(problem, history, report, chances)
+        def repeat(problem: Problem, keys: StepKeys) -> tuple[FilterSummary, Any]:
+            history, summary = run_filter(problem, keys, self.num_particles, self.discount)
+            return summary, finish(problem, history, summary, keys)
 
-        chances = Chance.split(key, self.num_repeats, problem.length)
-        return over_repeats(
-            repeat, problem.factored(), chances, self.num_particles, self._batch_size(problem), self.mesh
-        )
+        keys = StepKeys.split(key, self.num_repeats, problem.length)
+        return over_repeats(repeat, problem.factored(), keys, self.num_particles, self._batch_size(problem), self.mesh)
 
     def _share(self, total: int) -> int:
         return math.ceil(total / self.num_repeats)
@@ -128,18 +132,21 @@ class Particle(Method):
     def _search(self) -> Search:
         return Search(self.iteration, self.num_starts, self.widen, self.tolerance, self.max_iterations)
 
-    def _log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
+    def log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
         return pooling.pool_likelihood(problem, self._run(problem, key, lambda *_: None)[0])
 
-    def _smooth(self, problem: Problem, key: Key) -> Smoothed:
-        def finish(problem: Problem, history: History, report: Report, chances: Chance) -> tuple:
-            modes = find_modes(problem, history, report.mean, chances, self._search, smoothing=True)
-            paths = simulate_backwards(problem, history, chances, self._share(_DIAGNOSTIC_PATHS), rivals=3)
+    def smooth(self, problem: Problem, key: Key) -> Estimates:
+        def finish(problem: Problem, history: History, summary: FilterSummary, keys: StepKeys) -> tuple:
+            modes = find_modes(problem, history, summary.mean, keys, self._search, smoothing=True)
+            paths = simulate_backwards(problem, history, keys, self._share(_DIAGNOSTIC_PATHS), num_proposals=3)
             return modes, cross_information(problem, modes.state), paths
 
-        report, (modes, cross, paths) = self._run(problem, key, finish)
-        living = pooling.alive(report)[:, -1:]
-        pooled, cross = pooling.pool_modes(problem, report, modes, living), pooling.average(cross, living)
+        summary, (modes, cross, paths) = self._run(problem, key, finish)
+        is_finite_repeat = pooling.finite_repeats(summary)[:, -1:]
+        pooled, cross = (
+            pooling.pool_modes(problem, summary, modes, is_finite_repeat),
+            pooling.average(cross, is_finite_repeat),
+        )
         gain = -jax.vmap(matmul)(pooled.inverse_information, jnp.pad(cross, ((0, 1), (0, 0), (0, 0))))
         cov, lag_one_cov = Chain(gain, pooled.inverse_information).covariances()
         moves = jnp.var(jnp.diff(paths, axis=2, prepend=jnp.nan), axis=(0, 1))
@@ -148,43 +155,45 @@ class Particle(Method):
             flag(is_lost_in_rounding(pooled.information, cov), Status.LOW_PRECISION),
             flag(pooling.is_contradicted(paths, cov, moves), Status.THIN_BACKWARD_SAMPLE),
         )
-        diagnostics = diagnose(problem, report, modes, paths, living, pooled, cov, cross)
-        return Smoothed(pooled.state, cov, lag_one_cov, pooling.pool_likelihood(problem, report), status, diagnostics)
+        diagnostics = diagnose(problem, summary, modes, paths, is_finite_repeat, pooled, cov, cross)
+        return Estimates(
+            pooled.state, cov, *pooling.pool_likelihood(problem, summary), status, None, lag_one_cov, diagnostics
+        )
 
-    def _filter(self, problem: Problem, key: Key) -> Filtered:
-        def finish(problem: Problem, history: History, report: Report, chances: Chance) -> tuple:
-            modes = find_modes(problem, history, report.mean, chances, self._search, smoothing=False)
-            return modes, draw_filter_states(history, chances, self._share(_DIAGNOSTIC_PATHS))
+    def filter(self, problem: Problem, key: Key) -> Estimates:
+        def finish(problem: Problem, history: History, summary: FilterSummary, keys: StepKeys) -> tuple:
+            modes = find_modes(problem, history, summary.mean, keys, self._search, smoothing=False)
+            return modes, draw_filter_states(history, keys, self._share(_DIAGNOSTIC_PATHS))
 
-        report, (modes, draws) = self._run(problem, key, finish)
-        living = pooling.alive(report)
-        pooled = pooling.pool_modes(problem, report, modes, living)
-        cov, mean = pooled.inverse_information, pooling.average_state(problem, report.mean, living)
-        diagnostics = diagnose(problem, report, modes, draws, living, pooled, cov, None)
-        moves = 1 / diagonal(pooling.average(modes.complete_information, living))
+        summary, (modes, draws) = self._run(problem, key, finish)
+        is_finite_repeat = pooling.finite_repeats(summary)
+        pooled = pooling.pool_modes(problem, summary, modes, is_finite_repeat)
+        cov, mean = pooled.inverse_information, pooling.average_state(problem, summary.mean, is_finite_repeat)
+        diagnostics = diagnose(problem, summary, modes, draws, is_finite_repeat, pooled, cov, None)
+        moves = 1 / diagonal(pooling.average(modes.complete_information, is_finite_repeat))
         status = root_cause(
             pooled.status, flag(pooling.is_contradicted(draws, cov, moves), Status.THIN_BACKWARD_SAMPLE)
         )
-        return Filtered(pooled.state, cov, mean, pooling.pool_likelihood(problem, report), status, diagnostics)
+        return Estimates(pooled.state, cov, *pooling.pool_likelihood(problem, summary), status, mean, None, diagnostics)
 
-    def _sample(self, problem: Problem, key: Key, num_paths: int) -> Sampled:
-        def finish(problem: Problem, history: History, report: Report, chances: Chance) -> Any:
-            return simulate_backwards(problem, history, chances, self._share(num_paths), rivals=31)
+    def sample(self, problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Codes]:
+        def finish(problem: Problem, history: History, summary: FilterSummary, keys: StepKeys) -> Any:
+            return simulate_backwards(problem, history, keys, self._share(num_paths), num_proposals=31)
 
-        report, paths = self._run(problem, key, finish)
-        paths = pooling.pool_draws(paths, report, jax.random.fold_in(key, 1))[:num_paths]
+        summary, paths = self._run(problem, key, finish)
+        paths = pooling.pool_draws(paths, summary, jax.random.fold_in(key, 1))[:num_paths]
         thin = distinct_count(paths) < min(_LEAST_DISTINCT_PATHS, num_paths / 3)
-        later = then(pooling.density_status(problem, report), flag(thin, Status.THIN_BACKWARD_SAMPLE))
-        status = then(pooling.pool_likelihood(problem, report).status, later)
-        return Sampled(with_score_derivative(problem, paths, self.discount), status)
+        later = first_failure(pooling.density_status(problem, summary), flag(thin, Status.THIN_BACKWARD_SAMPLE))
+        status = first_failure(pooling.pool_likelihood(problem, summary).status, later)
+        return (with_score_derivative(problem, paths, self.discount), status)
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
-        def finish(problem: Problem, history: History, report: Report, chances: Chance) -> tuple:
+        def finish(problem: Problem, history: History, summary: FilterSummary, keys: StepKeys) -> tuple:
             log_weights = history.last.log_weights
-            index = history.last.spread_out(self._share(NUM_DRAWS), take(chances, 0).offset(PATHS))
+            index = history.last.spread_out(self._share(NUM_DRAWS), take(keys, 0).offset(PATHS))
             return history.last.at(index).T, jax.nn.log_softmax(inherited(log_weights, index, 1.0))
 
-        report, draws = self._run(past, key, finish)
-        states, log_weights = (pooling.pool_draws(part, report, jax.random.fold_in(key, 1)) for part in draws)
-        status = pooling.pool_likelihood(past, report).status
+        summary, draws = self._run(past, key, finish)
+        states, log_weights = (pooling.pool_draws(part, summary, jax.random.fold_in(key, 1)) for part in draws)
+        status = pooling.pool_likelihood(past, summary).status
         return predict_by_drawing(whole, status, states.T, log_weights, jax.random.fold_in(key, 2))

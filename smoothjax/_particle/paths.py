@@ -7,52 +7,50 @@ from jaxtyping import Array, Float, Int
 
 from .._inference.drawing import follow_weights
 from .._inference.problem import Problem, Step
-from .._numerics.random_streams import Stream
+from .._numerics.random_streams import RandomStream
 from .._numerics.trees import detach, take
-from .._numerics.types import Particles
+from .._numerics.types import Particles, Paths
 from .forward import Cloud, History
-from .keys import CHOICES, PATHS, Chance
+from .keys import CHOICES, PATHS, StepKeys
 from .resampling import gather
 
-Paths = Float[Array, "n T p"]
 
-
-def simulate_backwards(problem: Problem, history: History, chances: Chance, count: int, rivals: int) -> Paths:
-    """Each path's true parent competes with `rivals` resampled particles, in proportion to the transition density.
+def simulate_backwards(problem: Problem, history: History, keys: StepKeys, count: int, num_proposals: int) -> Paths:
+    """Each path's parent is drawn from its ancestor and `num_proposals` other particles, by the transition density.
 
     That is one step of a Markov chain that keeps the backward distribution, started from a draw of it (Dau and
-    Chopin 2023). So the paths are valid for any number of rivals; more of them only make the paths more varied.
+    Chopin 2023). So the paths are valid for any number of proposals; more of them only make the paths more varied.
     """
     problem, history = detach((problem, history))
-    size = len(history.last.survivors)
+    size = len(history.last.ancestors)
 
-    def retreat(carry: tuple[Particles, Int[Array, " n"]], scanned: tuple[Step, Cloud, Stream]) -> tuple:
-        (states, index), (move, parents, stream) = carry, scanned
-        slots = (stream.uniform((rivals, count), PATHS) * size).astype(jnp.int32)
-        options = gather(parents.survivors, jnp.concatenate([index[None], slots]))
+    def backward_step(carry: tuple[Particles, Int[Array, " n"]], scanned: tuple[Step, Cloud, RandomStream]) -> tuple:
+        (states, index), (transition_step, parents, stream) = carry, scanned
+        slots = (stream.uniform((num_proposals, count), PATHS) * size).astype(jnp.int32)
+        options = gather(parents.ancestors, jnp.concatenate([index[None], slots]))
         density = jax.vmap(jax.vmap(problem.log_transition, (-1, -1, None)), (None, 1, None))
-        log_densities = density(states, parents.at(options), move)
+        log_densities = density(states, parents.at(options), transition_step)
         log_densities = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
-        cumulative = np.tri(rivals + 1, dtype=states.dtype) @ jnp.exp(log_densities - log_densities.max(axis=0))
+        cumulative = np.tri(num_proposals + 1, dtype=states.dtype) @ jnp.exp(log_densities - log_densities.max(axis=0))
         winner = jnp.sum(cumulative[:-1] < stream.uniform((count,), CHOICES) * cumulative[-1], axis=0)
         index = jnp.take_along_axis(options, winner[None], axis=0)[0]
         return (parents.at(index), index), states
 
-    index = history.last.spread_out(count, take(chances, 0).offset(PATHS))
-    scanned = problem.moves, history.parents, chances.stream
-    _, states = jax.lax.scan(retreat, (history.last.at(index), index), scanned, reverse=True)
+    index = history.last.spread_out(count, take(keys, 0).offset(PATHS))
+    scanned = problem.transition_steps, history.parents, keys.stream
+    _, states = jax.lax.scan(backward_step, (history.last.at(index), index), scanned, reverse=True)
     return jnp.moveaxis(states, -1, 0)
 
 
-def draw_filter_states(history: History, chances: Chance, count: int) -> Paths:
+def draw_filter_states(history: History, keys: StepKeys, count: int) -> Paths:
     """Draws from each step's filtering distribution, which do not join up into paths."""
     history = detach(history)
 
-    def one(cloud: Cloud, chance: Chance) -> Particles:
-        return cloud.at(cloud.spread_out(count, chance.offset(PATHS)))
+    def one(cloud: Cloud, step_keys: StepKeys) -> Particles:
+        return cloud.at(cloud.spread_out(count, step_keys.offset(PATHS)))
 
-    earlier = jax.vmap(one)(history.parents, chances)[1:]
-    return jnp.moveaxis(jnp.concatenate([earlier, one(history.last, take(chances, 0))[None]]), -1, 0)
+    earlier = jax.vmap(one)(history.parents, keys)[1:]
+    return jnp.moveaxis(jnp.concatenate([earlier, one(history.last, take(keys, 0))[None]]), -1, 0)
 
 
 def distinct_count(paths: Paths) -> Float[Array, " T"]:

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._inference.problem import Problem
 from .._numerics.derivatives import recomputed
 from .._numerics.trees import take
-from .keys import Chance
+from .keys import StepKeys
 from .resampling import REPEAT_AXIS
 
 Output = TypeVar("Output")
@@ -37,32 +37,32 @@ def choose_batch_size(problem: Problem, num_particles: int, platform: str) -> in
 
 
 def over_repeats(
-    function: Callable[[Problem, Chance], Output],
+    function: Callable[[Problem, StepKeys], Output],
     problem: Problem,
-    chances: Chance,
+    keys: StepKeys,
     num_particles: int,
     batch_size: int,
     mesh: Mesh | None,
 ) -> Output:
-    """`function` for each row of `chances`. Repeats added to fill the last batch or device are dropped."""
-    count, devices = len(chances.offsets), 1 if mesh is None else mesh.size
+    """`function` for each row of `keys`. Repeats added to fill the last batch or device are dropped."""
+    count, devices = len(keys.offsets), 1 if mesh is None else mesh.size
     share = math.ceil(count / devices)
     batches = math.ceil(share / min(batch_size, _MOST_INDICES // num_particles))
     width = math.ceil(share / batches)
     if devices * batches * width > count:
-        chances = take(chances, np.arange(devices * batches * width) % count)
-    chances = jax.tree.map(lambda x: x.reshape(devices * batches, width, *x.shape[1:]), chances)
+        keys = take(keys, np.arange(devices * batches * width) % count)
+    keys = jax.tree.map(lambda x: x.reshape(devices * batches, width, *x.shape[1:]), keys)
     arrays, static = eqx.partition(problem, eqx.is_array)
 
-    def on_one_device(arrays: Any, chances: Chance) -> Output:
-        batch = jax.vmap(lambda chance: function(eqx.combine(arrays, static), chance), axis_name=REPEAT_AXIS)
+    def on_one_device(arrays: Any, keys: StepKeys) -> Output:
+        batch = jax.vmap(lambda step_keys: function(eqx.combine(arrays, static), step_keys), axis_name=REPEAT_AXIS)
         # Reverse mode would otherwise hold every batch's history at once.
         if batches > 1 and share * history_bytes(problem, num_particles) > _CPU_HISTORY_BYTES:
             batch = recomputed(batch)
-        return jax.lax.map(batch, chances)
+        return jax.lax.map(batch, keys)
 
     if mesh is None:
-        outputs = on_one_device(arrays, chances)
+        outputs = on_one_device(arrays, keys)
     else:
         # The same names, to match the mesh of `jax.set_mesh` or of the data; but automatic axes, as in every verb.
         auto, split = Mesh(mesh.devices, mesh.axis_names), PartitionSpec(mesh.axis_names)
@@ -70,5 +70,5 @@ def over_repeats(
             on_one_device, mesh=auto, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
         # The outputs are small. With a copy on every device, every process can read the result.
-        outputs = jax.lax.with_sharding_constraint(sharded(arrays, chances), NamedSharding(auto, PartitionSpec()))
+        outputs = jax.lax.with_sharding_constraint(sharded(arrays, keys), NamedSharding(auto, PartitionSpec()))
     return jax.tree.map(lambda x: x.reshape(devices * batches * width, *x.shape[2:])[:count], outputs)

@@ -4,16 +4,16 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._extras import require
 from .._model.status import Status
+from .._model.stored import Stored
 from .._numerics.trees import is_traced
 
 
-class Printable(eqx.Module):
+class Printable(Stored):
     """Prints as the lines of `_summary` in a terminal and a notebook, unless it is traced or holds no values."""
 
     def _summary(self) -> list[str]:

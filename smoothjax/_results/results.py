@@ -9,8 +9,10 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from .._model.stored import Stored
 from .._numerics.trees import is_traced
 from .._numerics.types import Scalar
+from .._pickling import public
 from .report import Printable, as_frame, describe_status
 
 States = Float[Array, "T *state"]
@@ -96,9 +98,10 @@ class Estimate(Result):
         stderr = np.atleast_1d(np.median(np.asarray(self.stderr), axis=0))
         shown = ", ".join(f"{value:.3g}" for value in stderr[:6]) + ", ..." * (len(stderr) > 6)
         lines = [f"log-likelihood {self.log_likelihood:.3f}", f"median standard error {shown}"]
-        return lines + self.diagnostics._summary()
+        return lines + getattr(self.diagnostics, "_summary", list)()
 
 
+@public
 class SmoothResult(Estimate):
     """The states given all the observations.
 
@@ -109,6 +112,7 @@ class SmoothResult(Estimate):
     lag_one_cov: Covariances
 
 
+@public
 class FilterResult(Estimate):
     """Each state given the observations up to its step. `state` is the mode, and `cov` its inverse information.
 
@@ -119,6 +123,7 @@ class FilterResult(Estimate):
     mean: States
 
 
+@public
 class SampleResult(Result):
     """Whole paths from the joint posterior.
 
@@ -148,7 +153,8 @@ class SampleResult(Result):
         return [f"{len(self.paths)} paths"]
 
 
-class Prediction(eqx.Module):
+@public
+class Prediction(Stored):
     """The distribution of the state, or of the observation, at each future step.
 
     Attributes:
@@ -175,6 +181,7 @@ class Prediction(eqx.Module):
         return as_frame({"": self.mean, "stderr": self.stderr, "low": low, "high": high}, index, names, "mean")
 
 
+@public
 class ForecastResult(Result):
     """The steps after the last observation. `status` covers the past steps and then the future ones.
 

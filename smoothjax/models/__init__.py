@@ -17,3 +17,7 @@ __all__ = [
     "StochasticVolatility",
     "Structural",
 ]
+
+# So that pickles name the public module.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

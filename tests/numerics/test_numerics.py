@@ -10,7 +10,7 @@ from scipy import stats
 
 from smoothjax._numerics.derivatives import with_derivative_of
 from smoothjax._numerics.linalg import factorise, factorise_covariance, is_covariance
-from smoothjax._numerics.random_streams import Stream, threefry
+from smoothjax._numerics.random_streams import RandomStream, threefry
 from smoothjax._particle.backward.starts import rough_weights
 from smoothjax._particle.resampling import REPEAT_AXIS, cumulative_sum, gather, pick, systematic
 from smoothjax._particle.unimodality import variance_and_shape
@@ -42,7 +42,7 @@ def test_threefry_is_the_generator_of_jax():
 
 
 def test_normal_numbers_are_normal_and_streams_independent():
-    draws = np.asarray(jax.jit(jax.vmap(lambda stream: stream.normal((200_000,))))(Stream.split(KEY, (2,))))
+    draws = np.asarray(jax.jit(jax.vmap(lambda stream: stream.normal((200_000,))))(RandomStream.split(KEY, (2,))))
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
     assert abs(np.corrcoef(draws)[0, 1]) < 0.01
 

@@ -10,7 +10,7 @@ from jax.scipy.stats import multivariate_normal, norm
 from numpy.testing import assert_allclose
 
 import smoothjax as sj
-from smoothjax._model.checks import bind
+from smoothjax._inference.binding import bind
 from smoothjax._numerics.ascent import ascend, propose_dense
 from smoothjax._numerics.trees import take
 from smoothjax._particle.backward.iterations import ITERATIONS, find_mode

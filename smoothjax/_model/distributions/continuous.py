@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._numerics.linalg import diagonal, factorise_covariance, is_covariance, matmul, wrap
 from ..._numerics.types import Flag, Key, Matrix, Scalar, Vector
+from ..._pickling import public
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 Values = Float[Array, "*shape"]
@@ -58,6 +59,7 @@ def _standardise(value: Values, seen: Seen, loc: Values, scale: Values, period: 
     return wrap(jnp.where(seen, value - loc, 0), period) * (1 / scale), jnp.log(scale)
 
 
+@public
 class Normal(Distribution):
     """Independent Gaussian components.
 
@@ -113,6 +115,7 @@ def factor(cov: Matrix) -> Factored:
     return Factored(root, factors.whitener, log_normaliser, jnp.all(factors.pivots != 0))
 
 
+@public
 class MultivariateNormal(Distribution):
     """A Gaussian vector.
 
@@ -181,6 +184,7 @@ class MultivariateNormal(Distribution):
         return self._factors.has_density
 
 
+@public
 class StudentT(Distribution):
     """Independent heavy-tailed components.
 

@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Int
 
 from ..._numerics.types import Flag, Key
+from ..._pickling import public
 from .continuous import Distribution, Values, as_floats
 
 _LARGE = 30.0
@@ -60,6 +61,7 @@ class Count(Distribution):
     def _in_range(self) -> Array: ...
 
 
+@public
 class Poisson(Count):
     """Independent Poisson counts.
 
@@ -87,6 +89,7 @@ class Poisson(Count):
         return self.rate, self.rate
 
 
+@public
 class Binomial(Count):
     """Independent counts of successes.
 
@@ -120,6 +123,7 @@ class Binomial(Count):
         return mean, mean * (1 - self.probs)
 
 
+@public
 class NegativeBinomial(Count):
     """Independent overdispersed counts, with variance `mean + mean**2 / concentration`.
 

@@ -14,7 +14,7 @@ from ..._numerics.linalg import symmetric
 from ..._numerics.trees import detach, join, take
 from ..._numerics.types import Codes, Matrices, Matrix, Vector, Vectors, Weights
 from ..forward import Cloud, History
-from ..keys import STARTS, Chance
+from ..keys import STARTS, StepKeys
 from ..resampling import evenly_spaced, pick
 from .iterations import find_mode
 from .mixture import GaussianMixture, predictive_mixture
@@ -44,24 +44,24 @@ class Modes(NamedTuple):
 
 
 def find_modes(
-    problem: Problem, history: History, filter_mean: Vectors, chances: Chance, search: Search, smoothing: bool
+    problem: Problem, history: History, filter_mean: Vectors, keys: StepKeys, search: Search, smoothing: bool
 ) -> Modes:
     """Without `smoothing`, no step looks at the next one, which gives the filter's modes."""
 
-    def draw_starts(cloud: Cloud, weights: Weights | None, chance: Chance) -> Float[Array, "starts p"]:
+    def draw_starts(cloud: Cloud, weights: Weights | None, step_keys: StepKeys) -> Float[Array, "starts p"]:
         """By the given weights, or else by the cloud's own."""
         if weights is None or search.num_starts == 0:
-            index = cloud.spread_out(search.num_starts, chance.offset(STARTS))
+            index = cloud.spread_out(search.num_starts, step_keys.offset(STARTS))
         else:
-            index = pick(weights, evenly_spaced(search.num_starts, chance.offset(STARTS)))
+            index = pick(weights, evenly_spaced(search.num_starts, step_keys.offset(STARTS)))
         return detach(cloud.at(index).T)
 
-    def retreat(carry: tuple[Vector, Array], scanned: tuple) -> tuple[tuple[Vector, Array], Modes]:
-        (following, starts), (step, move, next_move, parents, mean, chance) = carry, scanned
-        ahead = Following(step.k < problem.length - 1, following, next_move) if smoothing else None
-        mixture = predictive_mixture(problem, parents, move, mean)
+    def backward_step(carry: tuple[Vector, Array], scanned: tuple) -> tuple[tuple[Vector, Array], Modes]:
+        (following, starts), (step, transition_step, next_step, parents, mean, step_keys) = carry, scanned
+        ahead = Following(step.k < problem.length - 1, following, next_step) if smoothing else None
+        mixture = predictive_mixture(problem, parents, transition_step, mean)
         objective = Objective(problem, step, ahead, mixture)
-        part = screening_part(detach(mixture), parents.survivors)
+        part = screening_part(detach(mixture), parents.ancestors)
         start, ess = best_start(detach(objective), part, jnp.concatenate([mean[None], starts]))
         widen = jnp.array(False)
         if search.widen and isinstance(mixture, GaussianMixture) and isinstance(part, GaussianMixture):
@@ -70,15 +70,15 @@ def find_modes(
         ascent = find_mode(detach(objective), start, search.iteration, search.tolerance, search.max_iterations)
         mode, local = implicit(objective.at, ascent.mode, ascent.extra)
         # The backward weights here are alpha[k-1] f(xhat[k] | x): just what the earlier step's starts are drawn by.
-        starts = draw_starts(parents, rough_weights(mixture.log_terms(mode))[0] if smoothing else None, chance)
+        starts = draw_starts(parents, rough_weights(mixture.log_terms(mode))[0] if smoothing else None, step_keys)
         informations = symmetric(local.observed_information), symmetric(local.complete_information)
         return (mode, starts), Modes(mode, *informations, local.backward_ess, ascent.iterations, widen, ascent.status)
 
     last, mean = history.last, detach(filter_mean)
-    carry = mean[-1], draw_starts(last, None, take(chances, 0))
-    next_moves = join(take(problem.steps, slice(1, None)), take(problem.steps, slice(-1, None)))
-    scanned = problem.steps, problem.moves, next_moves, history.parents, mean, chances
-    return jax.lax.scan(recomputed(retreat), carry, scanned, reverse=True)[1]
+    carry = mean[-1], draw_starts(last, None, take(keys, 0))
+    next_steps = join(take(problem.steps, slice(1, None)), take(problem.steps, slice(-1, None)))
+    scanned = problem.steps, problem.transition_steps, next_steps, history.parents, mean, keys
+    return jax.lax.scan(recomputed(backward_step), carry, scanned, reverse=True)[1]
 
 
 def cross_information(problem: Problem, state: Vectors) -> Float[Array, "T-1 p p"]:

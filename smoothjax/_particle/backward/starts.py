@@ -31,10 +31,10 @@ def rough_weights(log_terms: Weights) -> tuple[Float[Array, " M"], Scalar]:
     return jnp.where(x < -126, 0, cubic * jax.lax.bitcast_convert_type(power, jnp.float32)), peak
 
 
-def screening_part(mixture: AnyMixture, survivors: Int[Array, " M"]) -> AnyMixture:
+def screening_part(mixture: AnyMixture, ancestors: Int[Array, " M"]) -> AnyMixture:
     """A small, evenly weighted resample of the mixture."""
-    stride = max(1, len(survivors) // _SCREENING_SIZE)
-    return mixture.thinned(survivors[stride // 2 :: stride])  # pyright: ignore[reportReturnType]
+    stride = max(1, len(ancestors) // _SCREENING_SIZE)
+    return mixture.thinned(ancestors[stride // 2 :: stride])  # pyright: ignore[reportReturnType]
 
 
 def best_start(objective: Objective, part: Mixture, candidates: Float[Array, "n p"]) -> tuple[Vector, Scalar]:

@@ -7,7 +7,7 @@ to a floor, and the means are shrunk along that direction so that the mixture ke
 import jax
 import jax.numpy as jnp
 
-from ..._numerics.derivatives import keep
+from ..._numerics.derivatives import save_for_gradient
 from ..._numerics.linalg import factorise
 from ..._numerics.rows import moments, shifted, transform
 from ..._numerics.trees import select
@@ -32,7 +32,7 @@ def widened(
     bell = bell.all()
     thin = backward_ess < 0.05 * min(len(mixture.log_weights), 2000)
     noisy = bell & (1 + variances.max() > 0.2 * jnp.sqrt(backward_ess))
-    where, bell = keep(allowed & (thin | noisy)), keep(bell)
+    where, bell = save_for_gradient(allowed & (thin | noisy)), save_for_gradient(bell)
     # Under `vmap` a branch would run both ways, so the repeats of a batch branch together.
     anywhere = jax.lax.pmax(where.astype(jnp.int32), REPEAT_AXIS) > 0
     means, whitener = jax.lax.cond(
