@@ -1,7 +1,8 @@
-"""The smoother.
+"""The backward pass: smoothed moments, and draws of whole paths.
 
-Values come from the chain of the filter's standardised states, whose gains are contractions. That is the RTS
-smoother with no inverse of a predicted covariance, so a singular or nearly singular one does no harm.
+This is the Rauch-Tung-Striebel (RTS) smoother, run on the standardised states z[k] that `update.py` defines. Their
+backward gains have norm at most one, and need no inverse of a predicted covariance, so a singular or nearly singular
+one does no harm. Derivatives come from separate formulas, in `_from_covariances`.
 """
 
 from typing import NamedTuple
@@ -17,9 +18,15 @@ from .._numerics.random_streams import RandomStream
 from .._numerics.trees import detach, join, select, take
 from .._numerics.types import Matrices, Matrix, Vector, Vectors
 from .forward import FilterRecord
-from .square_root import one_series, regress
+from .square_root import condition_on, for_one_series
 from .update import Update
-from .update_derivative import Conditioned, conditioned
+from .update_derivative import Conditioned, with_update_derivative
+
+# A smoothed variance under this many epsilons of the sum of its terms is rounding error. A judgement: a few roundings.
+_VARIANCE_ROUNDING_EPS = 4
+# Derivatives use the RTS form where smoothing shrinks a variance below `eps ** _VAGUE_EXPONENT` of the filter's.
+# A judgement: the Bryson-Frazier subtraction has by then lost a quarter of the digits.
+_VAGUE_EXPONENT = 0.25
 
 _EARLIER, _LATER = slice(None, -1), slice(1, None)
 
@@ -30,7 +37,7 @@ class Moments(NamedTuple):
     lag_one_cov: Float[Array, "T-1 p p"]
 
 
-def _shifted(x: Array, last: Array) -> Array:
+def _drop_first_and_append(x: Array, last: Array) -> Array:
     return jnp.concatenate([x[1:], last[None]])
 
 
@@ -41,15 +48,15 @@ def smoothed_moments(forward: FilterRecord) -> Moments:
 
     def backward_step(moments: Float[Array, "p+1 p"], scanned: tuple[Update, Vector]) -> tuple[Array, Array]:
         """From the covariance of z[k], with its mean as a last row, to those of z[k-1]."""
-        link, shift = scanned
-        cov, _ = Chain(link.link_gain, link.link_noise).step_back(moments[:size])
-        return jnp.concatenate([cov, (shift + matmul(link.link_gain, moments[size]))[None]]), moments
+        update, shift = scanned
+        cov, _ = Chain(update.backward_gain, update.backward_noise).step_back(moments[:size])
+        return jnp.concatenate([cov, (shift + matmul(update.backward_gain, moments[size]))[None]]), moments
 
     last = jnp.eye(size + 1, size, dtype=root.dtype)
-    _, moments = jax.lax.scan(backward_step, last, (update, forward.shift), reverse=True)
+    _, moments = jax.lax.scan(backward_step, last, (update, forward.backward_shift), reverse=True)
     cov = moments[:, :size]
     lag_one_cov = jax.vmap(lambda a, gain, cov, b: matmul(matmul(a, gain), row_products(cov, b)))(
-        root[:-1], update.link_gain[1:], cov[1:], root[1:]
+        root[:-1], update.backward_gain[1:], cov[1:], root[1:]
     )
     return Moments(
         forward.mean + jax.vmap(matmul)(root, moments[:, size]), jax.vmap(_unstandardise)(root, cov), lag_one_cov
@@ -57,14 +64,17 @@ def smoothed_moments(forward: FilterRecord) -> Moments:
 
 
 def _unstandardise(root: Matrix, cov: Matrix) -> Matrix:
-    """Where later observations fix a component exactly, its terms cancel; what rounding leaves of them is zero."""
+    """Return `root @ cov @ root.T`, with a component's row and column zero if its variance cancels to rounding error.
+
+    That happens where later observations determine the component exactly.
+    """
     result = sandwich(root, cov)
-    known = diagonal(result) <= 4 * epsilon(cov) * matmul(root**2, diagonal(cov))
+    known = diagonal(result) <= _VARIANCE_ROUNDING_EPS * epsilon(cov) * matmul(root**2, diagonal(cov))
     return jnp.where(known[:, None] | known, 0, symmetric(result))
 
 
 @smoothed_moments.defjvp
-def _smoothed_rule(primals: tuple[FilterRecord], tangents: tuple[FilterRecord]) -> tuple[Moments, Moments]:
+def _smoothed_moments_jvp(primals: tuple[FilterRecord], tangents: tuple[FilterRecord]) -> tuple[Moments, Moments]:
     moments = smoothed_moments(*detach(primals))
     return jax.jvp(
         lambda forward: with_derivative_of(moments, _from_covariances(forward, moments.cov)), primals, tangents
@@ -74,41 +84,44 @@ def _smoothed_rule(primals: tuple[FilterRecord], tangents: tuple[FilterRecord]) 
 def _from_covariances(forward: FilterRecord, cov: Matrices) -> Moments:
     """The same moments by formulas in the covariances, which have derivatives where the roots are singular.
 
-    The Bryson-Frazier form is smooth everywhere, but subtracts. Where the filter's variance dwarfs the smoother's,
-    as under a vague prior, the RTS form takes its place.
+    The Bryson-Frazier form is smooth everywhere, but gets the smoothed covariance by subtracting from the filtered
+    one. Where that is far the larger, as under a vague prior, the difference is imprecise and the RTS form is used.
     """
     identity = jnp.eye(cov.shape[-1], dtype=cov.dtype)
 
     def backward_step(carry: tuple, scanned: tuple[FilterRecord, FilterRecord, Matrix]) -> tuple[tuple, Moments]:
-        (score, information, next_state, next_cov), (now, following, known_cov) = carry, scanned
-        mean, filtered, move, design = now.mean, now.posterior.cov, following.move, following.view.jacobian
-        rest = identity - matmul(following.posterior.gain, design)
+        (score, information, next_state, next_cov), (now, following, smoothed_cov) = carry, scanned
+        mean, filtered = now.mean, now.posterior.cov
+        transition, design = following.transition, following.observation.jacobian
+        identity_minus_kh = identity - matmul(following.posterior.gain, design)
         weighted = matmul(design.T, following.posterior.precision)
-        score = matmul(weighted, following.view.mean) + matmul(rest.T, score)
-        information = matmul(weighted, design) + sandwich(rest.T, information)
-        cross = matmul(filtered, move.jacobian.T)
-        subtractive = Moments(
+        score = matmul(weighted, following.observation.mean) + matmul(identity_minus_kh.T, score)
+        information = matmul(weighted, design) + sandwich(identity_minus_kh.T, information)
+        cross = matmul(filtered, transition.jacobian.T)
+        bryson_frazier = Moments(
             mean + matmul(cross, score),
             filtered - sandwich(cross, information),
             cross - matmul(matmul(cross, information), following.predicted_cov),
         )
 
-        variances = diagonal(known_cov)
-        vague = jnp.any((variances > 0) & (variances < epsilon(cov) ** 0.25 * diagonal(filtered)))
-        root, noise, jacobian = detach((now.update.root, move.root, move.jacobian))
+        variances = diagonal(smoothed_cov)
+        vague = jnp.any((variances > 0) & (variances < epsilon(cov) ** _VAGUE_EXPONENT * diagonal(filtered)))
+        root, noise, jacobian = detach((now.update.root, transition.root, transition.jacobian))
         predicted = jnp.concatenate([matmul(jacobian, root), noise], axis=1)
-        fit = one_series(regress)(predicted, jnp.concatenate([root, 0 * root], axis=1), diagonal(noise) == 0)
-        values = Conditioned.from_roots(*fit)
+        filtered_rows = jnp.concatenate([root, 0 * root], axis=1)
+        conditional = for_one_series(condition_on)(predicted, filtered_rows, diagonal(noise) == 0)
+        values = Conditioned.from_roots(*conditional)
         values = select(vague, values, jax.tree.map(jnp.zeros_like, values))
-        gain, conditional_cov, _, _ = conditioned(values, filtered, move.jacobian, move.cov)
-        additive = Moments(
-            mean + matmul(gain, next_state - move.mean),
+        gain, conditional_cov, _, _ = with_update_derivative(values, filtered, transition.jacobian, transition.cov)
+        rts = Moments(
+            mean + matmul(gain, next_state - transition.mean),
             conditional_cov + sandwich(gain, next_cov),
             matmul(gain, next_cov),
         )
 
-        moments = select(vague, additive, subtractive)
-        return (matmul(move.jacobian.T, score), sandwich(move.jacobian.T, information), *moments[:2]), moments
+        moments = select(vague, rts, bryson_frazier)
+        score, information = matmul(transition.jacobian.T, score), sandwich(transition.jacobian.T, information)
+        return (score, information, *moments[:2]), moments
 
     mean, filtered = forward.mean[-1:], forward.posterior.cov[-1:]
     carry = jnp.zeros_like(mean[0]), jnp.zeros_like(identity), mean[0], filtered[0]
@@ -120,16 +133,16 @@ def _from_covariances(forward: FilterRecord, cov: Matrices) -> Moments:
 
 
 def draw_paths(forward: FilterRecord, streams: RandomStream, count: int) -> Float[Array, "count T p"]:
-    """Exact draws. `forward` was run `for_draws`."""
-    update, loadings = forward.update, forward.update.link_noise.mT
-    noise = _shifted(loadings, jnp.eye(*loadings.shape[1:], dtype=loadings.dtype))
+    """Exact draws from the posterior, by backward sampling. `forward` must come from a filter run `for_draws`."""
+    update, loadings = forward.update, forward.update.backward_noise.mT
+    noise = _drop_first_and_append(loadings, jnp.eye(*loadings.shape[1:], dtype=loadings.dtype))
 
     def shock(loadings: Array, stream: RandomStream) -> Vector:
         return matmul(loadings, stream.normal((loadings.shape[1], count)).astype(noise.dtype))
 
     noise_cov = jax.vmap(gram)(loadings)
-    chain = Chain(_shifted(update.link_gain, update.link_gain[0]), noise_cov)
+    chain = Chain(_drop_first_and_append(update.backward_gain, update.backward_gain[0]), noise_cov)
     standardised = chain.propagate(jax.lax.map(lambda each: shock(*each), (noise, streams)))
-    link = jnp.concatenate([update.link_gain, noise_cov], axis=1)
-    mean = smoothed_moments(forward._replace(update=update._replace(link=link))).state
+    backward = jnp.concatenate([update.backward_gain, noise_cov], axis=1)
+    mean = smoothed_moments(forward._replace(update=update._replace(backward=backward))).state
     return mean + jnp.moveaxis(jax.vmap(matmul)(update.root, standardised), -1, 0)

@@ -17,62 +17,73 @@ from .._numerics.linalg import diagonal, epsilon, matmul, wrap
 from .._numerics.trees import detach
 from .._numerics.types import Code, Flag, Scalar, Vector
 from .forward import FilterRecord
-from .value_rounding import cancelled_updates, is_too_coarse
+from .value_rounding import is_below_resolution, updates_lost_to_rounding
+
+# The error of the linearised observation, in standard deviations of its noise, that gives `POOR_LINEARISATION`.
+# A convention: the noise itself almost never reaches five, so the filter has been misled by more than any reading.
+_MAX_LINEARISATION_ERROR = 5
+# A noiseless observation may differ from its prediction by `eps ** _AGREEMENT_EXPONENT` of its size before it is
+# `IMPOSSIBLE_OBSERVATION`. The usual convention of half the digits, so that rounding is not taken for a contradiction.
+_AGREEMENT_EXPONENT = 0.5
 
 
 def standardised_innovation(record: FilterRecord) -> Float[Array, " q"]:
     used = record.update.scales != 0
-    apart = matmul(record.update.decorrelator, record.innovation)
-    return jnp.where(used, apart / jnp.where(used, record.update.scales, 1), 0)
+    decorrelated = matmul(record.update.decorrelator, record.innovation)
+    return jnp.where(used, decorrelated / jnp.where(used, record.update.scales, 1), 0)
 
 
 def _log_increment(record: FilterRecord) -> Scalar:
-    scales, innovation, posterior = record.update.scales, record.view.mean, record.posterior
+    scales, innovation, posterior = record.update.scales, record.observation.mean, record.posterior
     logs = 2 * jnp.log(jnp.where(scales != 0, scales * math.sqrt(2 * math.pi), 1))
     value = jnp.sum(standardised_innovation(record) ** 2 + logs)
-    twin = jnp.sum(innovation * matmul(posterior.precision, innovation)) + posterior.log_determinant
-    return -0.5 * with_derivative_of(value, twin)
+    surrogate = jnp.sum(innovation * matmul(posterior.precision, innovation)) + posterior.log_determinant
+    return -0.5 * with_derivative_of(value, surrogate)
 
 
 def _is_poorly_linearised(problem: Problem, predicted: Vector, updated: Vector, step: Step) -> Flag:
-    """Whether the tangent at the prediction misses the mean at the update by over five of the noise's deviations."""
+    """Whether the observation's mean, linearised at the predicted state, is far off at the updated state."""
     if is_linear_gaussian(problem, problem.observation):
         return jnp.array(False)
     start, change = jax.jvp(lambda x: gaussian_mean(problem.observation(x, step)), (predicted,), (updated - predicted,))
-    there = problem.observation(updated, step)
-    error = wrap(gaussian_mean(there) - start - change, gaussian_period(there))
-    variance = diagonal(gaussian_cov(there))
-    return jnp.any(~jnp.isnan(step.y) & (variance > 0) & (error**2 > 25 * variance))
+    at_update = problem.observation(updated, step)
+    error = wrap(gaussian_mean(at_update) - start - change, gaussian_period(at_update))
+    variance = diagonal(gaussian_cov(at_update))
+    return jnp.any(~jnp.isnan(step.y) & (variance > 0) & (error**2 > _MAX_LINEARISATION_ERROR**2 * variance))
 
 
-def _status(problem: Problem, record: FilterRecord, parent: Vector, step: Step, move: Step, cancelled: Flag) -> Code:
-    moving = problem.transition(parent, move)
-    valid = jnp.where(step.k == 0, problem.initial()._is_valid(), moving._is_valid())
-    predicted = jnp.where(step.k == 0, parent, gaussian_mean(moving))
+def _status(
+    problem: Problem, record: FilterRecord, previous_mean: Vector, step: Step, transition_step: Step, cancelled: Flag
+) -> Code:
+    transition = problem.transition(previous_mean, transition_step)
+    valid = jnp.where(step.k == 0, problem.initial()._is_valid(), transition._is_valid())
+    predicted = jnp.where(step.k == 0, previous_mean, gaussian_mean(transition))
     valid &= problem.observation(predicted, step)._is_valid() | jnp.isnan(step.y).all()
     valid &= jnp.isfinite(record.mean).all() & jnp.isfinite(record.update.scales).all()
 
-    # A component without noise that the past and the other components determine must agree with them.
+    # A noiseless component may be determined by the past and the other components. It must then agree with them.
     decorrelator, innovation = record.update.decorrelator, record.innovation
-    slack = epsilon(step.y) ** 0.5 * (jnp.abs(step.y) + matmul(jnp.abs(decorrelator), jnp.abs(innovation)))
+    slack = epsilon(step.y) ** _AGREEMENT_EXPONENT * (
+        jnp.abs(step.y) + matmul(jnp.abs(decorrelator), jnp.abs(innovation))
+    )
     contradicts = (record.update.scales == 0) & (jnp.abs(matmul(decorrelator, innovation)) > slack)
-    swamped = cancelled | is_too_coarse(record, step, diagonal(gaussian_cov(moving)))
+    imprecise = cancelled | is_below_resolution(record, step, diagonal(gaussian_cov(transition)))
     return root_cause(
         flag(~valid, Status.INVALID_MODEL),
         flag(_is_poorly_linearised(problem, predicted, record.mean, step), Status.POOR_LINEARISATION),
-        jnp.where(contradicts.any(), Status.IMPOSSIBLE_OBSERVATION, flag(swamped, Status.LOW_PRECISION)),
+        jnp.where(contradicts.any(), Status.IMPOSSIBLE_OBSERVATION, flag(imprecise, Status.LOW_PRECISION)),
     )
 
 
 def likelihood(problem: Problem, forward: FilterRecord) -> Likelihood:
     value = jax.vmap(_log_increment)(forward).sum()
     problem, forward = detach((problem, forward))
-    parents = jnp.concatenate([gaussian_mean(problem.initial())[None], forward.mean[:-1]])
+    previous_means = jnp.concatenate([gaussian_mean(problem.initial())[None], forward.mean[:-1]])
     records = (
         forward,
-        parents,
+        previous_means,
         problem.steps,
         problem.transition_steps,
-        cancelled_updates(problem, forward.update, parents),
+        updates_lost_to_rounding(problem, forward.update, previous_means),
     )
     return Likelihood(value, jax.vmap(functools.partial(_status, problem))(*records))

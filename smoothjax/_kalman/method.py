@@ -20,7 +20,7 @@ from .._pickling import public
 from .backward import draw_paths, smoothed_moments
 from .forward import FilterRecord, run_filter
 from .likelihood import likelihood, standardised_innovation
-from .value_rounding import cancelled_variance
+from .value_rounding import smoothed_variance_status
 
 
 @public
@@ -75,10 +75,10 @@ class Kalman(Method):
         return likelihood(problem, run_filter(problem))
 
     def smooth(self, problem: Problem, key: Key) -> Estimates:
-        forward = run_filter(problem, linking=True)
+        forward = run_filter(problem, smoothing=True)
         found = likelihood(problem, forward)
         state, cov, lag_one_cov = smoothed_moments(forward)
-        state_status = cancelled_variance(problem, forward, cov)
+        state_status = smoothed_variance_status(problem, forward, cov)
         return Estimates(state, cov, *found, state_status, None, lag_one_cov, _diagnostics(problem, forward))
 
     def filter(self, problem: Problem, key: Key) -> Estimates:
@@ -87,7 +87,7 @@ class Kalman(Method):
         return Estimates(mean, cov, *found, diagnostics=_diagnostics(problem, forward))
 
     def sample(self, problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Codes]:
-        forward = run_filter(problem, linking=True, for_draws=True)
+        forward = run_filter(problem, smoothing=True, for_draws=True)
         paths = draw_paths(forward, RandomStream.split(key, (problem.length,)), num_paths)
         return (paths, likelihood(problem, forward).status)
 

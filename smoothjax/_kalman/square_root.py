@@ -1,7 +1,8 @@
-"""Conditioning by orthogonalisation.
+"""Conditioning Gaussian vectors in square-root form, by modified Gram-Schmidt.
 
-A Gaussian vector is held as a matrix whose rows are its components' loadings on independent standard normals.
-Gram-Schmidt on the rows then conditions later components on earlier ones, with no subtraction of variances.
+A Gaussian vector is held as a matrix whose rows are its components' loadings on independent standard normals, so the
+inner product of two rows is a covariance. Projecting one row out of the others therefore conditions them on that
+component. No variances are subtracted, so none can turn negative.
 
 Every array here ends in an axis B over series. `vmap` would put it first, where a CPU cannot vectorise over it.
 """
@@ -17,27 +18,35 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.derivatives import with_derivative_of
 from .._numerics.linalg import SMALL, epsilon
 
-_WIDE_BATCH = 64
+_WIDE_BATCH = 64  # From this many series on, `_take_out_first` stores its result. It affects only speed.
+# A difference under this many epsilons of its operand is rounding error. A judgement: a few roundings' worth.
+_DIFFERENCE_ROUNDING_EPS = 4
+# A noiseless observed component is redundant if earlier ones explain all but this many epsilons of its standard
+# deviation; dividing by that remainder would give a huge gain. A judgement, which allows for several projections.
+_REDUNDANT_EPS = 32
 
 
-def one_series(kernel: Callable, differentiable: bool = False) -> Callable:
-    """`kernel` for arrays without the last axis. Under `vmap` the batch becomes that axis, unless `differentiable`."""
-    merging = custom_vmap(kernel)
+def for_one_series(kernel: Callable, differentiable: bool = False) -> Callable:
+    """Wrap `kernel`, whose arrays end in the axis B, to take and return arrays without it.
 
-    @merging.def_vmap
+    Under `vmap` the mapped axis becomes B. That needs `custom_vmap`, which is left out if `differentiable`.
+    """
+    batched_kernel = custom_vmap(kernel)
+
+    @batched_kernel.def_vmap
     def _(size: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
         def merge(x: Array, has_batch: bool) -> Array:
             x = jnp.moveaxis(x, 0, -1) if has_batch else jnp.broadcast_to(x[..., None], (*x.shape, size))
             return x.reshape(*x.shape[:-2], x.shape[-2] * size)
 
-        outputs = merging(*jax.tree.map(merge, list(arguments), batched))
+        outputs = batched_kernel(*jax.tree.map(merge, list(arguments), batched))
         outputs = jax.tree.map(
             lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], x.shape[-1] // size, size), -1, 0), outputs
         )
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     def call(*arguments: Any) -> Any:
-        outputs = (kernel if differentiable else merging)(*jax.tree.map(lambda x: x[..., None], arguments))
+        outputs = (kernel if differentiable else batched_kernel)(*jax.tree.map(lambda x: x[..., None], arguments))
         return jax.tree.map(lambda x: x[..., 0], outputs)
 
     return call
@@ -52,7 +61,9 @@ def product(a: Float[Array, "i j B"], b: Float[Array, "j k B"]) -> Float[Array, 
 def orthogonalise(
     rows: Float[Array, "r c B"], count: int, width: int, floors: Float[Array, "count B"] | None = None
 ) -> tuple[Float[Array, "r c B"], Float[Array, "r count B"]]:
-    """Take each of the first `count` rows out of all later ones. Columns past `width` only follow the operations.
+    """Project each of the first `count` rows out of all later ones.
+
+    Inner products use the first `width` columns. The other columns undergo the same row operations, and so record them.
 
     Returns the residual rows, and every row's loadings on the normalised first ones. A row whose squared length is
     no more than its floor is redundant, and is skipped.
@@ -63,19 +74,19 @@ def orthogonalise(
     finished, columns = [], []
     for i in range(count):
         products = product(rows[:, :width], rows[0, :width, None])[:, 0]
-        shares, column = _projections(products, products[0], least[i])
+        coefficients, column = _projections(products, products[0], least[i])
         finished.append(rows[:1])
         columns.append(jnp.pad(column, ((i, 0), (0, 0))))
-        rows = _take_out_first(rows, shares)
+        rows = _take_out_first(rows, coefficients)
     return jnp.concatenate([*finished, rows]), jnp.stack(columns, axis=1)
 
 
-def _take_out_first(rows: Float[Array, "r c B"], shares: Float[Array, "r B"]) -> Float[Array, "r-1 c B"]:
+def _take_out_first(rows: Float[Array, "r c B"], coefficients: Float[Array, "r B"]) -> Float[Array, "r-1 c B"]:
     def rest() -> Array:
-        return _subtract(rows[1:], shares[1:, None] * rows[0])
+        return _subtract(rows[1:], coefficients[1:, None] * rows[0])
 
     def skipping() -> Array:
-        return jax.lax.cond(jnp.all(shares[0] == 0), lambda: rows[1:], rest)
+        return jax.lax.cond(jnp.all(coefficients[0] == 0), lambda: rows[1:], rest)
 
     # A branch makes XLA store the rows. Otherwise it works them out again for each later use, which costs a wide
     # batch on a CPU half its speed.
@@ -91,9 +102,9 @@ def _orthogonalise_in_a_loop(
     def step(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, loadings = state
         products = jnp.sum(rows[:, :width] * rows[i, :width], axis=1)
-        shares, column = _projections(products, products[i], floors[i])
+        coefficients, column = _projections(products, products[i], floors[i])
         loadings = jnp.where(index[:count] == i, jnp.where(index >= i, column, 0)[:, None], loadings)
-        return _subtract(rows, jnp.where(index > i, shares, 0)[:, None] * rows[i]), loadings
+        return _subtract(rows, jnp.where(index > i, coefficients, 0)[:, None] * rows[i]), loadings
 
     return jax.lax.fori_loop(0, count, step, (rows, jnp.zeros((len(rows), count, rows.shape[-1]), rows.dtype)))
 
@@ -108,17 +119,18 @@ def _projections(
 
 
 def _subtract(rows: Float[Array, "r c B"], parts: Float[Array, "r c B"]) -> Float[Array, "r c B"]:
-    """What is left of a total cancellation is rounding error, and is set to zero.
+    """Return `rows - parts`, with entries that cancel to rounding error set to zero.
 
-    At the scale of a vague prior it would swamp a precise observation, and give an exactly known component a variance.
+    Under a vague prior the residue is large enough to swamp a precise observation, and to give a variance to a
+    component that is known exactly.
     """
     residual = rows - parts
-    cancelled = jnp.abs(residual) < 4 * epsilon(rows) * jnp.abs(rows)
+    cancelled = jnp.abs(residual) < _DIFFERENCE_ROUNDING_EPS * epsilon(rows) * jnp.abs(rows)
     return with_derivative_of(jnp.where(cancelled, 0, residual), residual)
 
 
-class Regression(NamedTuple):
-    """Some components regressed on the observed ones."""
+class Conditional(NamedTuple):
+    """The distribution of some components given the observed ones: their regression on them."""
 
     gain: Float[Array, "r q B"]
     residual: Float[Array, "r c B"]
@@ -126,14 +138,19 @@ class Regression(NamedTuple):
     scales: Float[Array, "q B"]  # Their standard deviations then; zero where one is missing or redundant.
 
 
-def regress(observed: Float[Array, "q c B"], others: Float[Array, "r c B"], exact: Bool[Array, "q B"]) -> Regression:
-    """`exact` marks the observed components with no noise of their own, which earlier ones may make redundant."""
+def condition_on(
+    observed: Float[Array, "q c B"], others: Float[Array, "r c B"], exact: Bool[Array, "q B"]
+) -> Conditional:
+    """Condition the rows `others` on the rows `observed`.
+
+    `exact` marks the observed components with no noise of their own, which earlier ones may make redundant.
+    """
     count, width, batch = observed.shape
     rows = jnp.concatenate([observed, others])
     rows = jnp.concatenate([rows, identity(len(rows), count, batch, rows.dtype)], axis=1)
-    floors = jnp.where(exact, (32 * epsilon(rows)) ** 2 * jnp.sum(observed**2, axis=1), 0)
+    floors = jnp.where(exact, (_REDUNDANT_EPS * epsilon(rows)) ** 2 * jnp.sum(observed**2, axis=1), 0)
     rows, loadings = orthogonalise(rows, count, width, floors)
-    return Regression(-rows[count:, width:], rows[count:, :width], rows[:count, width:], diagonals(loadings[:count]))
+    return Conditional(-rows[count:, width:], rows[count:, :width], rows[:count, width:], diagonals(loadings[:count]))
 
 
 def identity(rows: int, columns: int, batch: int, dtype: Any) -> Float[Array, "rows columns B"]:

@@ -1,4 +1,10 @@
-"""The derivative of a Gaussian update, which exists even where the square roots that computed it are singular."""
+"""Derivatives of the Kalman update, written in covariances.
+
+The filter computes its values from square roots. A square root has no derivative where the covariance is singular,
+as it is for any component without noise, so that code is not differentiated. The gain, the posterior covariance, and
+the innovation's precision and log determinant are smooth there all the same. This module attaches their closed-form
+derivatives to the values that the square roots gave.
+"""
 
 from typing import NamedTuple
 
@@ -12,6 +18,8 @@ from .._numerics.trees import detach
 
 
 class Conditioned(NamedTuple):
+    """An update's gain and posterior covariance, and the inverse and log determinant of the innovation covariance."""
+
     gain: Float[Array, "p q"]
     cov: Float[Array, "p p"]
     precision: Float[Array, "q q"]
@@ -27,35 +35,46 @@ class Conditioned(NamedTuple):
 
 
 @jax.custom_jvp
-def conditioned(
+def with_update_derivative(
     values: Conditioned, prior: Float[Array, "p p"], design: Float[Array, "q p"], noise: Float[Array, "q q"]
 ) -> Conditioned:
     """`values`, differentiated as the result of observing `design @ x + noise` where x has covariance `prior`.
 
-    A square root has no derivative where it is singular, but these four do, and theirs are polynomials in them.
+    The derivatives are polynomials in `values` and `design`, so the rule applies to itself for higher orders.
     """
-    changes = [derivative_only(x) for x in (prior, design, noise)]
-    return with_derivative_of(values, _change(values, detach(design), *changes))
+    differentials = [derivative_only(x) for x in (prior, design, noise)]
+    return with_derivative_of(values, _differential(values, detach(design), *differentials))
 
 
-@conditioned.defjvp
-def _conditioned_rule(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
-    values = conditioned(*primals)
-    return values, _change(values, primals[2], *tangents[1:])
+@with_update_derivative.defjvp
+def _update_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
+    values = with_update_derivative(*primals)
+    return values, _differential(values, primals[2], *tangents[1:])
 
 
 @jax.jit
-def _change(values: Conditioned, design: Array, d_prior: Array, d_design: Array, d_noise: Array) -> Conditioned:
+def _differential(values: Conditioned, design: Array, d_prior: Array, d_design: Array, d_noise: Array) -> Conditioned:
+    """The first-order change in `values`.
+
+    With prior covariance P, design H, noise covariance R, S = H P H' + R, gain K and posterior covariance C:
+
+        dK = ((I - K H) dP H' - K dR + C dH') S^-1 - K dH K
+        dC = (I - K H) dP (I - K H)' + K dR K' - C dH' K' - K dH C
+    """
     gain, cov, precision, _ = values
-    observed, tilt = matmul(design, d_prior), matmul(cov, d_design.T)
+    design_d_prior, cov_d_design = matmul(design, d_prior), matmul(cov, d_design.T)
     # Forming `identity - gain @ design` first would multiply its rounding error by a large gain twice.
-    carried = d_prior - matmul(gain, observed)
-    cross = matmul(carried, design.T) - matmul(gain, d_noise)
-    turn = matmul(d_design, gain)
-    d_gain = matmul(cross + tilt, precision) - matmul(gain, turn)
-    shear = matmul(tilt, gain.T)
-    d_cov = carried - matmul(cross, gain.T) - shear - shear.T
-    # The change in the observation's covariance, less the part through `design`, which is taken through the gain.
-    d_total = matmul(precision, matmul(observed, design.T) + d_noise)
-    d_precision = -matmul(d_total, precision) - matmul(precision, turn) - matmul(precision, turn).T
-    return Conditioned(d_gain, d_cov, d_precision, jnp.trace(d_total) + 2 * jnp.trace(turn))
+    d_prior_updated = d_prior - matmul(gain, design_d_prior)
+    cross = matmul(d_prior_updated, design.T) - matmul(gain, d_noise)
+    d_design_gain = matmul(d_design, gain)
+    d_gain = matmul(cross + cov_d_design, precision) - matmul(gain, d_design_gain)
+    design_term = matmul(cov_d_design, gain.T)
+    d_cov = d_prior_updated - matmul(cross, gain.T) - design_term - design_term.T
+    # S^-1 dS, without the terms in dH. Those enter below, as dH K.
+    relative_d_innovation_cov = matmul(precision, matmul(design_d_prior, design.T) + d_noise)
+    d_precision = (
+        -matmul(relative_d_innovation_cov, precision)
+        - matmul(precision, d_design_gain)
+        - matmul(precision, d_design_gain).T
+    )
+    return Conditioned(d_gain, d_cov, d_precision, jnp.trace(relative_d_innovation_cov) + 2 * jnp.trace(d_design_gain))

@@ -1,8 +1,8 @@
-"""Where rounding swamps the values themselves.
+"""Detecting where rounding swamps the filter's and smoother's values, which is reported as `LOW_PRECISION`.
 
 A root's entries carry errors in proportion to the standard deviations that they came from. That is harmless until a
-result is far smaller than those. The limits here are where float32 begins to part from float64. The checks for
-cancellation cost a sixth of the smoother's time, and float64, which would need variances 1e24 apart, goes without.
+result is far smaller than those. The checks for such cancellation cost a sixth of the smoother's time. They are
+skipped in float64, where it would take variances 1e24 apart.
 """
 
 import jax
@@ -17,58 +17,87 @@ from .._numerics.linalg import SMALL, diagonal, epsilon, matmul
 from .._numerics.trees import detach
 from .._numerics.types import Codes, Flag, Matrices, Scalar, Vector, Vectors
 from .forward import FilterRecord
-from .gradient_rounding import least_scale
-from .update import Update, mapped
+from .gradient_rounding import smallest_scale
+from .update import Update, transform_root
+
+# These limits were tuned together on ill-conditioned models, to where float32 begins to part from float64. On a fresh
+# set of such models they flagged all 121 wrong results, and 56 of 1048 right ones. A few wrong ones in the tuning set
+# pass, chiefly in the first steps with noiseless observations.
+# The squared rounding error of the standardised innovations, summed over the series. It spoils means and likelihood.
+_MAX_INNOVATION_ERROR = 1e-3
+# The share by which the filtered variance of what was just observed may exceed that of the observation's noise.
+_MAX_VARIANCE_EXCESS = 0.1
+# The share of a smoothed variance that may be rounding error left from the filtered one.
+_MAX_VARIANCE_ERROR = 3e-3
+# An entry of the root that holds over this share of a component's variance is only scaled, and does not cancel.
+_DOMINANT_SHARE = 0.9
 
 
-def is_too_coarse(record: FilterRecord, step: Step, noise_variance: Vector) -> Flag:
-    """Whether rounding hides an innovation, an update that still matters, or the noise of a moving component."""
+def is_below_resolution(record: FilterRecord, step: Step, noise_variance: Vector) -> Flag:
+    """Whether floating-point numbers are too far apart, at the size of the observation or the state, for this step.
+
+    The observation must resolve the innovation, and the state's part in it unless that is negligible. The state must
+    resolve the uncertainty of each component that has process noise.
+    """
     update = record.update
-    learning = update.signal_variance > epsilon(step.y) * update.scales**2
-    spread = jnp.where(learning, jnp.minimum(jnp.sqrt(update.signal_variance), update.scales), update.scales)
+    informative = update.signal_variance > epsilon(step.y) * update.scales**2
+    innovation_scale = jnp.where(
+        informative, jnp.minimum(jnp.sqrt(update.signal_variance), update.scales), update.scales
+    )
     variance = noise_variance + _row_sums(update.root**2)
-    state_spread = jnp.where(noise_variance > 0, jnp.sqrt(variance), 0)
-    return is_unresolved(step.y, spread).any() | is_unresolved(record.mean, state_spread).any()
+    state_scale = jnp.where(noise_variance > 0, jnp.sqrt(variance), 0)
+    return is_unresolved(step.y, innovation_scale).any() | is_unresolved(record.mean, state_scale).any()
 
 
-def cancelled_updates(problem: Problem, update: Update, parents: Vectors) -> Bool[Array, " T"]:
-    """The steps where the filter cannot hold what it observes. `parents` are the means that the steps start from."""
+def updates_lost_to_rounding(problem: Problem, update: Update, previous_means: Vectors) -> Bool[Array, " T"]:
+    """The steps whose update is spoilt by cancellation. `previous_means` are the means that the steps start from."""
     if problem.dtype == jnp.float64:
         return jnp.zeros(problem.length, bool)
-    observation, least_scales = lineariser(problem, problem.observation), least_scale(update.scales)
+    linearise, smallest_scales = lineariser(problem, problem.observation), smallest_scale(update.scales)
 
-    def inspect(update: Update, parent: Vector, step: Step, move: Step) -> tuple[Flag, Scalar]:
-        view = observation(jnp.where(step.k == 0, parent, gaussian_mean(problem.transition(parent, move))), step)
-        return _is_undone(update, view, least_scales), _cancellation_error(update, view)
+    def inspect(update: Update, previous_mean: Vector, step: Step, transition_step: Step) -> tuple[Flag, Scalar]:
+        predicted = jnp.where(
+            step.k == 0, previous_mean, gaussian_mean(problem.transition(previous_mean, transition_step))
+        )
+        observation = linearise(predicted, step)
+        return _exceeds_noise_variance(update, observation, smallest_scales), _cancellation_error(update, observation)
 
-    undone, errors = jax.vmap(inspect)(update, parents, problem.steps, problem.transition_steps)
-    # A filter does not forget what it never observes, so these errors add up. The steps that add most are marked.
-    return undone | ((errors.sum() > 1e-3) & (errors > 1e-3 / len(errors)))
-
-
-def _is_undone(update: Update, view: Linear, least_scales: Float[Array, " q"]) -> Flag:
-    """What was just observed is at least as certain as its reading. Rounding under a vague prior can break that."""
-    variance = _row_sums(mapped(view.jacobian[..., None], update.root[..., None])[..., 0] ** 2)
-    noise = diagonal(view.cov)
-    return jnp.any((update.scales > 0) & (variance > noise + 0.1 * jnp.maximum(noise, least_scales**2)))
+    too_uncertain, errors = jax.vmap(inspect)(update, previous_means, problem.steps, problem.transition_steps)
+    # Errors in a direction that is never observed do not decay, so they add up. The steps that add most are marked.
+    return too_uncertain | ((errors.sum() > _MAX_INNOVATION_ERROR) & (errors > _MAX_INNOVATION_ERROR / len(errors)))
 
 
-def _cancellation_error(update: Update, view: Linear) -> Scalar:
-    """The squared error of the innovations, in their deviations, where they are differences of uncertain components."""
-    uncancelled = matmul(view.jacobian**2, _row_sums(update.root**2))
+def _exceeds_noise_variance(update: Update, observation: Linear, smallest_scales: Float[Array, " q"]) -> Flag:
+    """Whether the filtered variance of `H x` exceeds the variance of the noise with which it was just observed.
+
+    That is impossible in exact arithmetic, but rounding under a vague prior can cause it.
+    """
+    variance = _row_sums(transform_root(observation.jacobian[..., None], update.root[..., None])[..., 0] ** 2)
+    noise = diagonal(observation.cov)
+    return jnp.any(
+        (update.scales > 0) & (variance > noise + _MAX_VARIANCE_EXCESS * jnp.maximum(noise, smallest_scales**2))
+    )
+
+
+def _cancellation_error(update: Update, observation: Linear) -> Scalar:
+    """The squared rounding error of the standardised innovations, from terms of `H x` that cancel."""
+    uncancelled = matmul(observation.jacobian**2, _row_sums(update.root**2))
     return epsilon(uncancelled) ** 2 * _row_sums(jnp.where(update.scales > 0, uncancelled / update.scales**2, 0))
 
 
-def cancelled_variance(problem: Problem, forward: FilterRecord, cov: Matrices) -> Codes:
-    """Where a smoothed variance is little more than rounding leaves of the filter's, and no observation is exact."""
+def smoothed_variance_status(problem: Problem, forward: FilterRecord, cov: Matrices) -> Codes:
+    """`LOW_PRECISION` where a smoothed variance is little more than the rounding error of the filtered one.
+
+    Nothing is flagged if any observation is noiseless, since a variance may then truly be zero.
+    """
     problem, forward, cov = detach((problem, forward, cov))
     noisy = jax.vmap(lambda x, step: problem.observation(x, step)._has_density())(forward.mean, problem.steps).all()
     root, smoothed = forward.update.root, diagonal(cov)
     lost = (smoothed == 0) & jnp.any(root != 0, axis=-1)
     if problem.dtype != jnp.float64:
         # A component that lies along one column of the root is only scaled, so that term does no harm.
-        mixed = jnp.where(root**2 > 0.9 * _row_sums(root**2)[..., None], 0, root**2)
-        lost |= epsilon(cov) ** 2 * _row_sums(mixed) > 3e-3 * smoothed
+        cancelling = jnp.where(root**2 > _DOMINANT_SHARE * _row_sums(root**2)[..., None], 0, root**2)
+        lost |= epsilon(cov) ** 2 * _row_sums(cancelling) > _MAX_VARIANCE_ERROR * smoothed
     return flag(noisy & lost.any(axis=1), Status.LOW_PRECISION)
 
 
