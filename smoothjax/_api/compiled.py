@@ -109,8 +109,8 @@ def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_pa
     paths = as_shaped(paths, (num_paths, problem.length, problem.size), problem, f"array of paths from {source}")
     status = as_status(status, problem, source)
     if not method._reports_failures:
-        sound = jnp.isfinite(paths).all(axis=(0, 2))
-        status = first_failure(status, failure_status(problem, paths[0], sound, jnp.zeros(())))
+        finite = jnp.isfinite(paths).all(axis=(0, 2))
+        status = first_failure(status, failure_status(problem, paths[0], finite, jnp.zeros(())))
     status = _with_data_status(problem, status)
     return SampleResult(status=status, paths=problem.vectors(mask_failed(paths, is_fatal(status).any(), problem)))
 

@@ -92,12 +92,12 @@ def _search(objective: Objective, first: Evaluation, optimizer: optax.GradientTr
     if optimizer is not None:
         z = user_optimizer.minimise(objective, first, optimizer)
         return (
-            differences.conclude(objective, z, False)
+            differences.assess_optimum(objective, z, False)
             if objective.method.is_random
-            else deterministic.conclude(objective, z)
+            else deterministic.assess_optimum(objective, z)
         )
     if objective.method.is_random:
-        return differences.conclude(objective, stochastic.minimise(objective, first), polish=True)
+        return differences.assess_optimum(objective, stochastic.minimise(objective, first), polish=True)
     return deterministic.minimise(objective, first)
 
 

@@ -21,7 +21,12 @@ from .space import Point, Space
 
 Loss = Callable[[SmoothResult], Scalar]
 Coordinates = Float[Array, " n"]
-Draw = Array | np.ndarray
+KeyIndex = Array | np.ndarray  # Folded into the user's key, so that equal indices give common random numbers.
+
+# `Objective.unit` for a custom loss is this share of the best value. So that it does not vanish as that nears zero,
+# the value is taken to be at least `_MIN_LOSS_SHARE` of the fall so far. Both are conventions.
+_CUSTOM_UNIT_SHARE = 0.01
+_MIN_LOSS_SHARE = 1e-3
 
 
 class _Term(NamedTuple):
@@ -32,9 +37,9 @@ class _Term(NamedTuple):
     length: Array
     loss: Loss | None
 
-    def value(self, z: Coordinates, draw: Draw) -> tuple[Scalar, Codes]:
+    def value(self, z: Coordinates, key_index: KeyIndex) -> tuple[Scalar, Codes]:
         model = self.space.place(self.call.model, self.space.leaves(z))
-        call = self.call._replace(model=model, key=jax.random.fold_in(self.call.key, draw))
+        call = self.call._replace(model=model, key=jax.random.fold_in(self.call.key, key_index))
         if self.loss is None:
             value, status = compiled.log_likelihood(*call, self.length)
             return -value, status
@@ -46,8 +51,10 @@ class _Term(NamedTuple):
 
 
 @eqx.filter_jit
-def _value_and_gradient(term: _Term, z: Coordinates | Point, draw: Draw) -> tuple[tuple[Scalar, Codes], Coordinates]:
-    return jax.value_and_grad(term.value, has_aux=True)(z, draw)
+def _value_and_gradient(
+    term: _Term, z: Coordinates | Point, key_index: KeyIndex
+) -> tuple[tuple[Scalar, Codes], Coordinates]:
+    return jax.value_and_grad(term.value, has_aux=True)(z, key_index)
 
 
 @eqx.filter_jit
@@ -75,7 +82,7 @@ class Stopped(Exception):
 
 
 class Objective:
-    """Calling it evaluates the loss and its gradient, with a fresh key unless `draw` names one."""
+    """Calling it evaluates the loss and its gradient, with a fresh key unless `key_index` names one."""
 
     def __init__(self, space: Space, calls: list[Call], loss: Loss | None, max_steps: int, bar: Any) -> None:
         self.space, self.model, self.is_likelihood = space, calls[0].model, loss is None
@@ -89,14 +96,14 @@ class Objective:
             _Term(space, _on_device(long._replace(method=self.method)), jnp.asarray(len(call.y)), loss)
             for call, long in zip(calls, padded(calls) if loss is None else calls, strict=True)
         ]
-        self._max_steps, self._bar, self._draws = max_steps, bar, itertools.count()
+        self._max_steps, self._bar, self._key_indices = max_steps, bar, itertools.count()
 
-    def fresh_draw(self) -> np.ndarray:
-        return np.asarray(next(self._draws), np.uint32)
+    def next_key_index(self) -> np.ndarray:
+        return np.asarray(next(self._key_indices), np.uint32)
 
-    def __call__(self, z: Point, draw: np.ndarray | None = None) -> Evaluation:
-        draw = self.fresh_draw() if draw is None else draw
-        parts = [_value_and_gradient(term, np.asarray(z, self.dtype), draw) for term in self._terms]
+    def __call__(self, z: Point, key_index: np.ndarray | None = None) -> Evaluation:
+        key_index = self.next_key_index() if key_index is None else key_index
+        parts = [_value_and_gradient(term, np.asarray(z, self.dtype), key_index) for term in self._terms]
         value = sum(float(value) for (value, _), _ in parts)
         gradient = np.sum([np.asarray(gradient, float) for _, gradient in parts], axis=0)
         found = Evaluation(np.array(z, float), value, gradient, [np.asarray(status) for (_, status), _ in parts])
@@ -120,8 +127,8 @@ class Objective:
         )
         return (rows + rows.T) / 2
 
-    def traceable(self, z: Coordinates, draw: Draw) -> Scalar:
-        return jnp.sum(jnp.stack([term.value(z, draw)[0] for term in self._terms]))
+    def traceable(self, z: Coordinates, key_index: KeyIndex) -> Scalar:
+        return jnp.sum(jnp.stack([term.value(z, key_index)[0] for term in self._terms]))
 
     def model_at(self, z: Point) -> Model:
         return self.space.place(self.model, self.space.leaves(jnp.asarray(z, self.dtype)))
@@ -131,7 +138,8 @@ class Objective:
         """A change in the loss that matters: one nat, or a hundredth of a custom loss, whose units are unknown."""
         if self.is_likelihood or self.best is None:
             return 1.0
-        return 0.01 * max(abs(self.best.value), 1e-3 * (self.history[0] - self.best.value)) or 1.0
+        size = max(abs(self.best.value), _MIN_LOSS_SHARE * (self.history[0] - self.best.value))
+        return _CUSTOM_UNIT_SHARE * size or 1.0
 
 
 def _on_device(call: Call) -> Call:

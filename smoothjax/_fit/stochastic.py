@@ -8,31 +8,64 @@ from .boundary import leave_flat_region
 from .objective import Evaluation, Objective, Stopped
 from .space import Point
 
-_STAGE, _FIRST_RATE, _MOST_PROBED = 20, 0.1, 30
+# The limits here are judgements, with no measurement on record. Changes in the loss are in `Objective.unit`.
+
+# The steps in a stage: enough to estimate the mean and the noise of its losses.
+_STAGE_STEPS = 20
+# A stage makes progress if its mean loss falls by this many standard errors, and by at least `_MIN_PROGRESS`. The
+# search stops after `_PATIENCE` stages in a row without, since noise can hide the progress of one.
+_PROGRESS_ERRORS = 2
+_MIN_PROGRESS = 0.02
+_PATIENCE = 3
+# The first learning rate, as a share of `natural_scales`; and the largest, for a log or logit and a network's weight.
+_FIRST_RATE = 0.1
+_MAX_LOG_RATE = 0.3
+_MAX_NETWORK_RATE = 0.03
+# A coordinate drifts if a stage moves it over this share of the furthest it could go. A random walk goes about 0.22.
+_DRIFT_SHARE = 0.35
+# The factors on a rate after a stage: if its coordinate drifts, if not but the loss falls, and if neither.
+_RATE_IF_DRIFTING, _RATE_IF_FALLING, _RATE_IF_FLAT = 2.0, 0.8, 0.5
+# The shares of a step that are tried in turn where the loss is not finite. After the last, the fit stops.
+_BACKTRACKING = (1, 1 / 4, 1 / 16, 1 / 64)
+# A point beyond a flat region restarts the search if it is better by this many deviations of the noise plus
+# `_RESTART_GAIN`. Many points are tried, and the best would otherwise often win by luck. The loss is averaged over
+# `_BASELINE_KEYS` at the end point, and over `_TRIAL_KEYS` at each of those.
+_RESTART_DEVIATIONS = 3
+_RESTART_GAIN = 0.5
+_BASELINE_KEYS, _TRIAL_KEYS = 8, 2
+# `natural_scales` probes no more coordinates than this, since each probe costs two gradients. It stops probing one
+# after `_MAX_PROBES`, or when the scale is right to within `_SCALE_TOLERANCE` times; the stages adapt from there.
+_MAX_PROBED = 30
+_MAX_PROBES = 12
+_SCALE_TOLERANCE = 3
+
 _ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-20)
 _adam_direction = jax.jit(_ADAM.update)
 NAN_REASON = "the loss or its gradient became NaN or infinite"
 
 
-def natural_scales(objective: Objective, here: Evaluation) -> Point:
-    """For each coordinate, a change that one observation would notice. That is 1 for a log; others have units."""
+def natural_scales(objective: Objective, current: Evaluation) -> Point:
+    """For each coordinate, about the standard error that one observation would give it.
+
+    That is taken as 1 for a log or logit. Other coordinates have units, so the loss's curvature in them is probed.
+    """
     space = objective.space
     scales, unbounded = np.where(space.bounded, 1, 0.1), np.flatnonzero(~space.bounded & ~space.in_network)
-    if len(unbounded) > _MOST_PROBED:
+    if len(unbounded) > _MAX_PROBED:
         return scales
-    noticed = objective.unit * (objective.num_steps if objective.is_likelihood else 100)
+    target_curvature = objective.unit * (objective.num_steps if objective.is_likelihood else 100)
     for index in unbounded:
-        scale = abs(here.z[index]) or 1.0
-        for _ in range(12):
+        scale = abs(current.z[index]) or 1.0
+        for _ in range(_MAX_PROBES):
             step = np.where(np.arange(len(scales)) == index, 0.3 * scale, 0)
-            draw = objective.fresh_draw()
-            above, below = objective(here.z + step, draw), objective(here.z - step, draw)
+            key_index = objective.next_key_index()
+            above, below = objective(current.z + step, key_index), objective(current.z - step, key_index)
             curvature = abs(above.gradient[index] - below.gradient[index]) / (0.6 * scale)
             if curvature == 0:
                 break
-            factor = np.sqrt(noticed / curvature) / scale if above.is_finite and below.is_finite else 0.1
+            factor = np.sqrt(target_curvature / curvature) / scale if above.is_finite and below.is_finite else 0.1
             scale *= np.clip(factor, 0.03, 30)
-            if 1 / 3 < factor < 3:
+            if 1 / _SCALE_TOLERANCE < factor < _SCALE_TOLERANCE:
                 break
         scales[index] = scale
     return scales
@@ -44,51 +77,55 @@ def averaged(objective: Objective, z: Point, count: int) -> Evaluation:
     return each[0]._replace(value=float(np.mean([one.value for one in each])), gradient=gradient)
 
 
-def minimise(objective: Objective, here: Evaluation) -> Point:
+def minimise(objective: Objective, current: Evaluation) -> Point:
     while True:
-        z, noise = _anneal(objective, here)
-        better = leave_flat_region(
-            objective, lambda z: averaged(objective, z, 2), averaged(objective, z, 8), 3 * noise + 0.5 * objective.unit
-        )
+        z, noise = _anneal(objective, current)
+        baseline = averaged(objective, z, _BASELINE_KEYS)
+        gain = _RESTART_DEVIATIONS * noise + _RESTART_GAIN * objective.unit
+        better = leave_flat_region(objective, lambda z: averaged(objective, z, _TRIAL_KEYS), baseline, gain)
         if better is None:
             return z
-        here = better
+        current = better
 
 
-def _anneal(objective: Objective, here: Evaluation) -> tuple[Point, float]:
-    """The last stage's average, and the noise in its losses.
+def _anneal(objective: Objective, current: Evaluation) -> tuple[Point, float]:
+    """Run stages until the loss stops falling. Returns the last one's average point, and the noise in its losses.
 
-    A coordinate that travels steadily through a stage gets a longer step in the next, and any other a shorter one.
+    A coordinate that drifts one way through a stage gets a longer step in the next, and any other a shorter one.
     """
-    rates = _FIRST_RATE * natural_scales(objective, here)
-    longest = np.select([objective.space.bounded, objective.space.in_network], [0.3, 0.03], np.inf)
-    previous, quiet = np.inf, 0
+    rates = _FIRST_RATE * natural_scales(objective, current)
+    max_rates = np.select(
+        [objective.space.bounded, objective.space.in_network], [_MAX_LOG_RATE, _MAX_NETWORK_RATE], np.inf
+    )
+    previous, flat_stages = np.inf, 0
     while True:
-        visited = _stage(objective, here, rates)
-        here, points = visited[-1], np.array([one.z for one in visited])
+        visited = _run_stage(objective, current, rates)
+        current, points = visited[-1], np.array([one.z for one in visited])
         values = np.array([one.value for one in visited])
         noise = float(np.std(np.diff(values)) / np.sqrt(2))
-        falling = previous - values.mean() > max(2 * noise * np.sqrt(2 / len(values)), 0.02 * objective.unit)
-        previous, quiet = values.mean(), 0 if falling else quiet + 1
-        if quiet == 3:
+        required = max(_PROGRESS_ERRORS * noise * np.sqrt(2 / len(values)), _MIN_PROGRESS * objective.unit)
+        falling = previous - values.mean() > required
+        previous, flat_stages = values.mean(), 0 if falling else flat_stages + 1
+        if flat_stages == _PATIENCE:
             return points.mean(axis=0), noise
-        travelling = np.abs(points[-1] - points[0]) > 0.35 * _STAGE * rates
-        rates = np.minimum(rates * np.where(travelling, 2.0, 0.8 if falling else 0.5), longest)
+        drifting = np.abs(points[-1] - points[0]) > _DRIFT_SHARE * _STAGE_STEPS * rates
+        factors = np.where(drifting, _RATE_IF_DRIFTING, _RATE_IF_FALLING if falling else _RATE_IF_FLAT)
+        rates = np.minimum(rates * factors, max_rates)
 
 
-def _stage(objective: Objective, here: Evaluation, rates: Point) -> list[Evaluation]:
-    state, visited = _ADAM.init(here.z.astype(objective.dtype)), []
+def _run_stage(objective: Objective, current: Evaluation, rates: Point) -> list[Evaluation]:
+    state, visited = _ADAM.init(current.z.astype(objective.dtype)), []
     # Adam ignores each coordinate's scale, so dividing by a typical gradient only keeps its squares in range.
-    typical = np.abs(here.gradient) + objective.unit / rates
-    for _ in range(_STAGE):
-        direction, state = _adam_direction((here.gradient / typical).astype(objective.dtype), state)
-        for shrinkage in (1, 1 / 4, 1 / 16, 1 / 64):
-            there = objective(here.z - shrinkage * rates * np.asarray(direction, float))
-            if there.is_finite:
+    typical = np.abs(current.gradient) + objective.unit / rates
+    for _ in range(_STAGE_STEPS):
+        direction, state = _adam_direction((current.gradient / typical).astype(objective.dtype), state)
+        for shrinkage in _BACKTRACKING:
+            trial = objective(current.z - shrinkage * rates * np.asarray(direction, float))
+            if trial.is_finite:
                 break
         else:
             raise Stopped(NAN_REASON)
-        here = there
-        objective.record(here)
-        visited.append(here)
+        current = trial
+        objective.record(current)
+        visited.append(current)
     return visited

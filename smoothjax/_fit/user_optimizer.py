@@ -11,24 +11,28 @@ from .objective import Evaluation, Objective, Stopped
 from .space import Point
 from .stochastic import NAN_REASON
 
+# The search stops once the mean loss over `_WINDOW` steps falls, from one window to the next, by less than its noise
+# plus `_MIN_PROGRESS` times `Objective.unit`. Judgements: the window is long enough to average out the oscillation of
+# an optimiser with momentum, and whether the end is the optimum is checked afterwards.
 _WINDOW = 50
+_MIN_PROGRESS = 1e-4
 
 
-def minimise(objective: Objective, here: Evaluation, optimizer: Any) -> Point:
-    z = jnp.asarray(here.z, objective.dtype)
+def minimise(objective: Objective, current: Evaluation, optimizer: Any) -> Point:
+    z = jnp.asarray(current.z, objective.dtype)
     state, previous = optimizer.init(z), np.inf
 
     @jax.jit
-    def update_with_search(gradient: Array, state: Any, z: Array, value: Array, draw: Array) -> tuple[Any, Any]:
+    def update_with_search(gradient: Array, state: Any, z: Array, value: Array, key_index: Array) -> tuple[Any, Any]:
         return optimizer.update(
-            gradient, state, z, value=value, grad=gradient, value_fn=lambda z: objective.traceable(z, draw)
+            gradient, state, z, value=value, grad=gradient, value_fn=lambda z: objective.traceable(z, key_index)
         )
 
-    searches, draw = False, np.asarray(0, np.uint32)
+    searches, key_index = False, np.asarray(0, np.uint32)
     while True:
         visited = []
         for _ in range(_WINDOW):
-            gradient = jnp.asarray(here.gradient, objective.dtype)
+            gradient = jnp.asarray(current.gradient, objective.dtype)
             updates = None
             if not searches:
                 try:
@@ -39,16 +43,16 @@ def minimise(objective: Objective, here: Evaluation, optimizer: Any) -> Point:
                         raise
                     searches = True
             if updates is None:
-                updates, state = update_with_search(gradient, state, z, jnp.asarray(here.value, z.dtype), draw)
-            z, draw = z + updates, objective.fresh_draw()
-            here = objective(np.asarray(z), draw)
-            objective.record(here)
-            if not here.is_finite:
+                updates, state = update_with_search(gradient, state, z, jnp.asarray(current.value, z.dtype), key_index)
+            z, key_index = z + updates, objective.next_key_index()
+            current = objective(np.asarray(z), key_index)
+            objective.record(current)
+            if not current.is_finite:
                 raise Stopped(NAN_REASON)
-            visited.append(here)
+            visited.append(current)
         values = np.array([one.value for one in visited])
         noise = np.std(np.diff(values)) / np.sqrt(_WINDOW) if objective.method.is_random else 0
-        if previous - values.mean() < noise + 1e-4 * objective.unit:
+        if previous - values.mean() < noise + _MIN_PROGRESS * objective.unit:
             assert objective.best is not None
             return np.mean([one.z for one in visited], axis=0) if objective.method.is_random else objective.best.z
         previous = values.mean()

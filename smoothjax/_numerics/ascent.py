@@ -1,4 +1,4 @@
-"""The safeguarded ascent that finds every mode."""
+"""Newton's method for a local maximum, safeguarded by a fallback step. `Particle` and `Laplace` find modes with it."""
 
 import enum
 from collections.abc import Callable
@@ -54,40 +54,63 @@ class _State(NamedTuple):
 
 _RUNNING = -1
 
+# Shares of the rise that the slope predicts. A full step needs the first, which guards against overshooting; a
+# fallback step is halved below the first and doubled above the second. They are the convention of trust regions.
+_SUFFICIENT_RISE = 0.25
+_GOOD_RISE = 0.75
+# The limits below are judgements, with no measurement on record.
+# A fall of this many epsilons of the value is rounding error, and does not reject a step.
+_VALUE_ROUNDING_EPS = 4
+# Within `_NEAR_MODE` standard errors, a step is also accepted if it cuts the distance to `_CONTRACTION` of what it
+# was, and the value falls by less than `eps ** _FALL_EXPONENT`. Otherwise rounding would stall the last steps.
+_NEAR_MODE = 0.3
+_CONTRACTION = 0.7
+_FALL_EXPONENT = 0.25
+# The search has stalled once the fallback is cut below `_STALLED_LENGTH`, and to a step `_STALLED_MARGIN` times finer
+# than the tolerance. Both are required, so that a few rejected steps alone are not reported as a kink.
+_STALLED_LENGTH = 1 / 16
+_STALLED_MARGIN = 8
+
 
 def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float, max_iterations: int) -> Ascent:
     """Climb to a local maximum.
 
     A step is taken if the value rises by a quarter of `score . step`. Otherwise the fallback is taken, halved until
-    the value rises. The loop evaluates one point a turn, so the objective is compiled once.
+    the value rises. The loop evaluates one point an iteration, so the objective is compiled once.
     """
     propose, eps = jax.jit(propose), epsilon(start)
 
     def own_step(proposal: Proposal) -> Point:
         return proposal.newton if proposal.step is None else proposal.step
 
-    def turn(state: _State) -> _State:
+    def iterate(state: _State) -> _State:
         here, first = state.here, state.evaluations == 0
         step = jnp.where(first, 0, jnp.where(state.falling_back, state.length * here.fallback, own_step(here)))
         there = propose(state.x + step)
         squared = _dot(there.score, jnp.where(jnp.isnan(there.newton), there.fallback, there.newton))
         distance, rise, slope = jnp.sqrt(jnp.abs(squared)), there.value - here.value, _dot(here.score, step)
-        risen = rise > jnp.where(state.falling_back, 0, slope / 4) - 4 * eps * (1 + jnp.abs(here.value))
+        required = jnp.where(state.falling_back, 0, _SUFFICIENT_RISE * slope)
+        has_risen = rise > required - _VALUE_ROUNDING_EPS * eps * (1 + jnp.abs(here.value))
         # Near the mode a rise is lost in the rounding error of the user's density, but the score still shows it.
-        closer = (state.distance < 0.3) & (distance < 0.7 * state.distance) & (rise > -(eps**0.25))
-        sound = jnp.isfinite(there.value) & jnp.isfinite(distance)
+        closer = (
+            (state.distance < _NEAR_MODE) & (distance < _CONTRACTION * state.distance) & (rise > -(eps**_FALL_EXPONENT))
+        )
+        finite = jnp.isfinite(there.value) & jnp.isfinite(distance)
         # XLA stores the result of a square root. Without it, these tests are compiled into every field's update.
-        accepted = jnp.sqrt((first | ((risen | closer) & sound)).astype(jnp.float32)) > 0
-        factor = jnp.where(accepted & (rise > slope / 4), jnp.where(rise > 0.75 * slope, 2.0, 1.0), 0.5)
+        accepted = jnp.sqrt((first | ((has_risen | closer) & finite)).astype(jnp.float32)) > 0
+        factor = jnp.where(
+            accepted & (rise > _SUFFICIENT_RISE * slope), jnp.where(rise > _GOOD_RISE * slope, 2.0, 1.0), 0.5
+        )
         length = state.length * jnp.where(state.falling_back, factor, 1).astype(start.dtype)
 
         close_enough = jnp.maximum(tolerance, jnp.where(accepted, there.resolution, here.resolution))
-        stalled = state.falling_back & (length < 1 / 16) & (length * jnp.abs(slope) < (close_enough / 8) ** 2)
+        stalled = state.falling_back & (length < _STALLED_LENGTH)
+        stalled &= length * jnp.abs(slope) < (close_enough / _STALLED_MARGIN) ** 2
         status = jnp.where(
-            (first & ~sound) | (state.evaluations >= max_iterations), Termination.NOT_CONVERGED, _RUNNING
+            (first & ~finite) | (state.evaluations >= max_iterations), Termination.NOT_CONVERGED, _RUNNING
         )
         status = jnp.where(stalled, Termination.STALLED, status)
-        status = jnp.where(accepted & sound & (distance <= close_enough), Termination.CONVERGED, status).astype(
+        status = jnp.where(accepted & finite & (distance <= close_enough), Termination.CONVERGED, status).astype(
             jnp.int32
         )
         moved = select(accepted, (state.x + step, there, distance), (state.x, here, state.distance))
@@ -99,7 +122,7 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
     zero, count = never.astype(start.dtype), never.astype(jnp.int32)
     blank = jax.tree.map(lambda like: jnp.full(like.shape, zero, like.dtype), jax.eval_shape(propose, start))
     state = _State(start, blank, zero, never, zero + 1, count, count + _RUNNING)
-    state = jax.lax.while_loop(lambda state: state.status == _RUNNING, turn, state)
+    state = jax.lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
     # One more Newton step costs no evaluation, and squares the error.
     mode = state.x + jnp.where(
         (state.status == Termination.CONVERGED) & ~jnp.isnan(state.here.newton), state.here.newton, 0

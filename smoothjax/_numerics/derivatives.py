@@ -19,24 +19,25 @@ _COSTLY = "smoothjax_costly"
 # A primitive, not a `custom_jvp`: JAX 0.10 drops those rules from a scan that it has differentiated once, which makes
 # second derivatives silently wrong. For the same reason, a function here that has a rule of its own also has the
 # right first derivative without it.
-_twinned = Primitive("with_derivative_of")
-_twinned.def_impl(lambda value, twin: value)
-_twinned.def_abstract_eval(lambda value, twin: value)
-mlir.register_lowering(_twinned, lambda context, value, twin: [value])
-ad.primitive_jvps[_twinned] = lambda primals, tangents: (_twinned.bind(*primals), tangents[1])
-batching.defbroadcasting(_twinned)
+_with_derivative_of_p = Primitive("with_derivative_of")
+_with_derivative_of_p.def_impl(lambda value, surrogate: value)
+_with_derivative_of_p.def_abstract_eval(lambda value, surrogate: value)
+mlir.register_lowering(_with_derivative_of_p, lambda context, value, surrogate: [value])
+ad.primitive_jvps[_with_derivative_of_p] = lambda primals, tangents: (_with_derivative_of_p.bind(*primals), tangents[1])
+batching.defbroadcasting(_with_derivative_of_p)
 
 
-def with_derivative_of(value: Tree, twin: Tree) -> Tree:
-    """`value`, differentiated to any order as `twin` is. The compiler drops `twin` where no derivative is taken."""
+def with_derivative_of(value: Tree, surrogate: Tree) -> Tree:
+    """`value`, differentiated to any order as `surrogate` is, which is compiled away if no derivative is taken."""
 
-    def one(value: Array, twin: Array) -> Array:
-        # The idle `where` batches and shards the two alike.
-        return _twinned.bind(
-            jnp.where(False, twin, value).astype(value.dtype), jnp.where(True, twin, value).astype(value.dtype)
+    def one(value: Array, surrogate: Array) -> Array:
+        # The `where`s change no value. They give both operands the same batch axes and sharding.
+        return _with_derivative_of_p.bind(
+            jnp.where(False, surrogate, value).astype(value.dtype),
+            jnp.where(True, surrogate, value).astype(value.dtype),
         )
 
-    return jax.tree.map(one, value, twin)
+    return jax.tree.map(one, value, surrogate)
 
 
 def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -12,7 +12,7 @@ from .derivatives import save_for_gradient, with_derivative_of
 
 
 class Local(Protocol):
-    """What an objective says of one point."""
+    """An objective's gradient and Hessian at one point."""
 
     @property
     def score(self) -> Point: ...
@@ -40,7 +40,7 @@ def _at_root(evaluate: Callable, mode: Point, local: Any) -> tuple[Point, Any]:
 
 
 @eqx.filter_custom_jvp
-def _at_root_with_twin(evaluate: Callable, mode: Point, local: Any) -> tuple[Point, Any]:
+def _at_root_with_surrogate(evaluate: Callable, mode: Point, local: Any) -> tuple[Point, Any]:
     """The same, but with the right first derivative where JAX drops the rule: that of one Newton step."""
     mode = with_derivative_of(mode, local.solve(evaluate(mode).score))
     return mode, with_derivative_of(local, evaluate(mode))
@@ -50,7 +50,7 @@ def _root_rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # The Hessian comes from this function's own output, and so has a derivative in turn. One saved from the search
     # would give the right gradient and a wrong second derivative.
     evaluate, change = primals[0], tangents[0]
-    mode, local = _at_root_with_twin(*primals)
+    mode, local = _at_root_with_surrogate(*primals)
     if not jax.tree.leaves(change):
         return (mode, local), jax.tree.map(jnp.zeros_like, (mode, local))
     _, d_score = eqx.filter_jvp(lambda f: f(mode).score, (evaluate,), (change,))
@@ -61,4 +61,4 @@ def _root_rule(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 
 _at_root.def_jvp(_root_rule)
-_at_root_with_twin.def_jvp(_root_rule)
+_at_root_with_surrogate.def_jvp(_root_rule)

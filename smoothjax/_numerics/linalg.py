@@ -108,18 +108,18 @@ class Factors(NamedTuple):
         return matmul(self.lower_inverse.T, matmul(self.lower_inverse, b) / self.pivots)
 
 
-def _eliminate(matrix: Matrix, mend: Callable[[Array, Any], Array]) -> Factors:
-    """Row operations on the matrix beside an identity. `mend(pivot, index)` may replace a pivot; zero skips it."""
+def _eliminate(matrix: Matrix, adjust_pivot: Callable[[Array, Any], Array]) -> Factors:
+    """Gaussian elimination beside an identity. `adjust_pivot(pivot, index)` may replace a pivot; 0 skips it."""
     n = len(matrix)
     below = jnp.asarray(np.tri(n, k=-1, dtype=bool))
 
     def step(j: Any, rows: Array) -> Array:
-        pivot = mend(rows[j, j], j)
+        pivot = adjust_pivot(rows[j, j], j)
         multipliers = jnp.where(below[:, j] & (pivot != 0), rows[:, j] / jnp.where(pivot == 0, 1, pivot), 0)
         return rows - multipliers[:, None] * rows[j]
 
     rows = for_each_index(n - 1, step, jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1))
-    return Factors(rows[:, :n], rows[:, n:], mend(diagonal(rows[:, :n]), slice(None)))
+    return Factors(rows[:, :n], rows[:, n:], adjust_pivot(diagonal(rows[:, :n]), slice(None)))
 
 
 @jax.jit

@@ -23,12 +23,12 @@ def threefry(seed: UInt32[Array, "2"], left: Words, right: Words) -> tuple[Words
     """Threefry-2x32 with 20 rounds: two random words for each pair of counters."""
     schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA))
     left, right = left + schedule[0], right + schedule[1]
-    for turn in range(20):
-        bits = _ROTATIONS[turn % 8]
+    for round_index in range(20):
+        bits = _ROTATIONS[round_index % 8]
         left = left + right
         right = left ^ ((right << bits) | (right >> (32 - bits)))
-        if turn % 4 == 3:
-            injection = turn // 4 + 1
+        if round_index % 4 == 3:
+            injection = round_index // 4 + 1
             left, right = left + schedule[injection % 3], right + schedule[(injection + 1) % 3] + injection
     return left, right
 
@@ -61,8 +61,8 @@ class RandomStream(NamedTuple):
 
     def polar(self, shape: tuple[int, ...]) -> tuple[Singles, Singles]:
         """A uniform number, and the sine of a uniform angle: by its series, since `sin` may not be vectorised."""
-        uniform, turn = self._uniforms(shape, 0)
-        angle, ratio = math.pi * (turn - 0.5), 1.0
+        uniform, fraction = self._uniforms(shape, 0)
+        angle, ratio = math.pi * (fraction - 0.5), 1.0
         for n in range(12, 0, -2):
             ratio = 1 - angle * angle * ratio * (1 / (n * (n + 1)))
         return uniform, angle * ratio

@@ -96,7 +96,8 @@ def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any, 
     return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
 
 
-# What each does to arrays of places. Those with several results return a list.
+# Operations that only move entries, as NumPy functions on arrays of indices.
+# Those with several results return a list.
 _REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),

@@ -167,7 +167,7 @@ def test_float32_that_cannot_resolve_the_data_names_x64():
             sj.log_likelihood(AR(centre=1e8), y, method=METHODS["Particle"], key=KEY)
 
 
-def test_a_partly_missing_row_under_a_joint_foreign_density():
+def test_a_partly_missing_row_under_a_user_defined_joint_density():
     class Joint(OwnNormal):
         def log_prob(self, value):
             return super().log_prob(value).sum()
