@@ -10,6 +10,10 @@ class InputError(Exception):
         super().__init__(printable(message))
 
 
+class UnknownColumnError(InputError):
+    """An option names a column that the file lacks."""
+
+
 def printable(text: str) -> str:
     """Blank out line breaks and terminal escapes, which file names and cells can hold."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -95,7 +95,7 @@ def _analyse(options: argparse.Namespace, table: Table) -> Analysis:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.StatusWarning)  # The printed results say the same.
         fitted = sj.fit(model, y, **shared) if any(p.range is not None for p in parameters(model)) else None
-        if fitted is not None and "interrupted" in fitted.reason:
+        if fitted is not None and fitted._interrupted:
             raise KeyboardInterrupt
         model = model if fitted is None else fitted.model
         forecast = sj.forecast(model, y, steps=options.forecast, **shared) if options.forecast else None

@@ -81,7 +81,8 @@ def fit(
             result = summarise(objective, *_verify(objective, calls, outcome))
         except (Stopped, KeyboardInterrupt) as stop:
             best = objective.best or first
-            outcome = Outcome(best.z, False, str(stop) if isinstance(stop, Stopped) else "it was interrupted")
+            interrupted = isinstance(stop, KeyboardInterrupt)
+            outcome = Outcome(best.z, False, "it was interrupted" if interrupted else str(stop), None, interrupted)
             result = summarise(objective, outcome, -best.value if loss is None else np.nan)
     if not result.ok:
         warnings.warn(f"fit is not ok: {result.reason}", StatusWarning, 2)

@@ -16,6 +16,9 @@ from .curvature import Outcome
 from .objective import Objective
 
 _MOST_ROWS = 40
+# The values of `Row.note`. Stored results hold them, so they cannot change.
+_AT_BOUNDARY = "at boundary"
+_NOT_IDENTIFIED = "not identified"
 
 
 class Row(NamedTuple):
@@ -50,6 +53,7 @@ class FitResult(Printable):
     ok: bool
     reason: str
     _rows: tuple[tuple[str, float, float, str], ...]
+    _interrupted: bool = eqx.field(static=True, default=False)  # Static, so that it adds no leaf to saved files.
 
     @property
     def _table(self) -> list[Row]:
@@ -58,12 +62,12 @@ class FitResult(Printable):
     @property
     def at_boundary(self) -> tuple[str, ...]:
         """The parameters whose best value is at the edge of their range."""
-        return tuple(row.parameter for row in self._table if row.note == "at boundary")
+        return tuple(row.parameter for row in self._table if row.note == _AT_BOUNDARY)
 
     @property
     def not_identified(self) -> tuple[str, ...]:
         """The parameters that can change, alone or together, without changing the loss."""
-        return tuple(row.parameter for row in self._table if row.note == "not identified")
+        return tuple(row.parameter for row in self._table if row.note == _NOT_IDENTIFIED)
 
     def to_frame(self) -> Any:
         """A DataFrame with each free parameter's `estimate`, `stderr` and `note`."""
@@ -93,8 +97,8 @@ def summarise(objective: Objective, outcome: Outcome, log_likelihood: float) -> 
         jacobian = np.asarray(jax.jacfwd(space.values)(z), float)
         # Taken at a generic point, since a derivative can vanish at the estimate.
         depends = np.asarray(jax.jacfwd(space.values)(jnp.ones_like(z))) != 0
-        notes[depends @ not_identified] = "not identified"
-        notes[depends @ at_boundary] = "at boundary"
+        notes[depends @ not_identified] = _NOT_IDENTIFIED
+        notes[depends @ at_boundary] = _AT_BOUNDARY
         if objective.is_likelihood:
             errors = np.where(notes == "", np.sqrt(np.einsum("ij,jk,ik->i", jacobian, cov, jacobian)), np.nan)
     blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else x, objective.model)
@@ -107,4 +111,5 @@ def summarise(objective: Objective, outcome: Outcome, log_likelihood: float) -> 
         ok=outcome.converged,
         reason=outcome.reason,
         _rows=tuple(zip(space.labels, estimates.tolist(), errors.tolist(), notes, strict=True)),
+        _interrupted=outcome.interrupted,
     )

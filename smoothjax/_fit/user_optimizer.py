@@ -1,5 +1,7 @@
 """A user's optax optimiser, run on the unconstrained parameters until the loss stops falling."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,27 +25,28 @@ def minimise(objective: Objective, current: Evaluation, optimizer: Any) -> Point
     state, previous = optimizer.init(z), np.inf
 
     @jax.jit
-    def update_with_search(gradient: Array, state: Any, z: Array, value: Array, key_index: Array) -> tuple[Any, Any]:
+    def update_with_loss(gradient: Array, state: Any, z: Array, value: Array, key_index: Array) -> tuple[Any, Any]:
         return optimizer.update(
             gradient, state, z, value=value, grad=gradient, value_fn=lambda z: objective.traceable(z, key_index)
         )
 
-    searches, key_index = False, np.asarray(0, np.uint32)
+    needs_loss, key_index = False, np.asarray(0, np.uint32)
     while True:
         visited = []
         for _ in range(_WINDOW):
             gradient = jnp.asarray(current.gradient, objective.dtype)
             updates = None
-            if not searches:
-                try:
+            if not needs_loss:
+                try:  # Not compiled, so that the optimiser may use Python control flow.
                     updates, state = optimizer.update(gradient, state, z)
-                except TypeError as error:
-                    # A line search asks for the loss itself, by keyword.
-                    if "value" not in str(error):
+                except TypeError:
+                    # A line search requires the loss by keyword, but `optax.chain` hides that behind `**extra_args`.
+                    # So try again with it. A TypeError with any other cause is raised again by that call.
+                    if not _accepts_loss(optimizer.update):
                         raise
-                    searches = True
+                    needs_loss = True
             if updates is None:
-                updates, state = update_with_search(gradient, state, z, jnp.asarray(current.value, z.dtype), key_index)
+                updates, state = update_with_loss(gradient, state, z, jnp.asarray(current.value, z.dtype), key_index)
             z, key_index = z + updates, objective.next_key_index()
             current = objective(np.asarray(z), key_index)
             objective.record(current)
@@ -56,3 +59,11 @@ def minimise(objective: Objective, current: Evaluation, optimizer: Any) -> Point
             assert objective.best is not None
             return np.mean([one.z for one in visited], axis=0) if objective.method.is_random else objective.best.z
         previous = values.mean()
+
+
+def _accepts_loss(update: Callable) -> bool:
+    try:
+        inspect.signature(update).bind(None, None, None, value=None, grad=None, value_fn=None)
+    except TypeError:
+        return False
+    return True

@@ -120,8 +120,18 @@ def test_a_fit_that_is_cut_short_returns_the_best_so_far(reason):
     with pytest.warns(sj.StatusWarning, match=reason):
         fitted = sj.fit(AR(0.5, 1.0, 2.0), Y, method=KALMAN, optimizer=optimizer, max_steps=9)
     assert not fitted.ok and np.isnan(fitted.stderr.phi)
+    assert fitted._interrupted == (reason == "interrupted")
     assert_allclose(minus_log_likelihood(values(fitted.model)), np.nanmin(fitted.history))
     assert np.nanmin(fitted.history) < fitted.history[0]
+
+
+@pytest.mark.parametrize("wrap", [lambda optimizer: optimizer, optax.chain], ids=["alone", "chained"])
+def test_a_type_error_in_the_users_optimizer_reaches_them(wrap):
+    def update(gradient, state, params=None):
+        raise TypeError("a bad value of mine")
+
+    with pytest.raises(TypeError, match="of mine"):
+        sj.fit(AR(0.5, 1.0, 2.0), Y, method=KALMAN, optimizer=wrap(optax.GradientTransformation(lambda _: 0, update)))
 
 
 def test_a_start_that_is_not_finite_names_the_term():

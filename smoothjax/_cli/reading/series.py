@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, quoted
+from ..errors import InputError, UnknownColumnError, quoted
 from ..limits import MAX_ROWS
 from .cells import Column, name_key
 from .dataset import Table
 from .table.columns import find_column, find_time, joined_time, only_series
 from .table.layout import split_header, squared, without_footer
 from .table.numbers import parse_numbers
-from .text.decoding import read_text
+from .text.decoding import GUESSED_ENCODING_NOTE, read_text
 from .text.splitting import HEAD, Row, split_rows
 from .time.grid import Grid, row_grid
 from .time.times import time_grid
@@ -53,7 +53,7 @@ def read_series(
         return _read(text, columns or (), time, covariates or (), decimal, date_order, notes)
     except InputError as error:
         # A name may be absent only because the code page was guessed wrongly.
-        garbled = "is not in the file" in str(error) and any("--encoding" in note for note in notes)
+        garbled = isinstance(error, UnknownColumnError) and GUESSED_ENCODING_NOTE in notes
         raise InputError(f"{path}: {error}" + ("; if these look wrong, give --encoding" if garbled else "")) from None
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...errors import InputError, listed, quoted
+from ...errors import InputError, UnknownColumnError, listed, quoted
 from ..cells import Column, is_missing, looks_like_value, looks_numeric, name_key
 from ..months import month_number
 
@@ -24,7 +24,7 @@ def find_column(names: list[str], wanted: str, flag: str) -> int:
     found = [i for i, name in enumerate(names) if name == wanted.strip()]
     found = found or [i for i, name in enumerate(names) if name_key(name) == name_key(wanted)]
     if not found:
-        raise InputError(f"{flag} {quoted(wanted)} is not in the file, whose columns are {listed(names)}")
+        raise UnknownColumnError(f"{flag} {quoted(wanted)} is not in the file, whose columns are {listed(names)}")
     if len(found) > 1:
         raise InputError(f"{flag} {quoted(wanted)} matches columns {found[0] + 1} and {found[1] + 1}; rename one")
     return found[0]

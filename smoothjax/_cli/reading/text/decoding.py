@@ -23,6 +23,7 @@ _OTHER_FORMATS = {
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _INVISIBLE = re.compile(r"[\x00\x1a\u200b\u200e\u200f\u2060\ufeff]|\x1b\[[0-9;]*m")
+GUESSED_ENCODING_NOTE = "text that is not UTF-8 is read as Windows-1252; if names look wrong, give --encoding"
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
@@ -71,7 +72,7 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         if encoding:
             raise InputError(f"the file is not valid {encoding}; name its encoding with --encoding") from None
     # Digits and separators are the same in every code page, so a wrong guess can only garble names.
-    notes.append("text that is not UTF-8 is read as Windows-1252; if names look wrong, give --encoding")
+    notes.append(GUESSED_ENCODING_NOTE)
     return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
