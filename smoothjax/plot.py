@@ -26,9 +26,25 @@ def states(
     label: str = "state",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One component of `smooth`'s or `filter`'s state with its band, the data `y`, their gaps, and flagged steps.
+    """One component of the state with its band, the data, their gaps, and flagged steps.
 
-    `index` gives the times; by default it is that of a pandas `y`, or the step.
+    Args:
+        result: From `smooth` or `filter`.
+        y: The observations, to draw as points.
+        component: Which component to draw.
+        index: The times. By default those of a pandas `y`, or the steps.
+        level: The probability that the band covers.
+        label: The line's name in the legend.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        ax = sj.plot.states(sj.smooth(model, y), y, component=1)
+        ```
     """
     result._require_one_series()
     ax, times = _axes(ax), _times(index, y, len(result.status))
@@ -48,7 +64,27 @@ def paths(
     count: int = 20,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """`count` of `sample`'s paths, over the mean and the interval of them all."""
+    """Some sampled paths, over the mean and the interval of them all.
+
+    Args:
+        result: From `sample`.
+        y: The observations, to draw as points.
+        component: Which component to draw.
+        index: The times. By default those of a pandas `y`, or the steps.
+        level: The probability that the band covers.
+        count: How many paths to draw.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
+        ax = sj.plot.paths(result, count=10)
+        ```
+    """
     result._require_one_series()
     ax, times = _axes(ax), _times(index, y, len(result.status))
     for i, path in enumerate(np.asarray(result.paths[:count])):
@@ -68,10 +104,25 @@ def forecast(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The forecast of one component of the observation, after the data `y`.
+    """The forecast of one component of the observation, after the data.
 
-    `index` gives the times of the past and the future steps together. By default a pandas `y`'s index goes on, if
-    it is evenly spaced; otherwise the axis counts steps.
+    Args:
+        result: From `forecast`.
+        y: The observations, to draw as points.
+        component: Which component to draw.
+        index: The times of the past and the future steps together. By default a pandas `y`'s index goes on, if it is
+            evenly spaced; otherwise the axis counts steps.
+        level: The probability that the band covers.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        ax = sj.plot.forecast(sj.forecast(model, y, steps=2), y)
+        ```
     """
     result._require_one_series()
     ahead = result.observation
@@ -84,7 +135,22 @@ def forecast(
 
 
 def diagnostics(result: Estimate, *, index: Any = None, ax: "Axes | None" = None) -> "Axes":
-    """Effective sample sizes under `Particle`, innovations under `Kalman`, else standard errors; and flagged steps."""
+    """Effective sample sizes under `Particle`, innovations under `Kalman`, else standard errors; and flagged steps.
+
+    Args:
+        result: From `smooth` or `filter`.
+        index: The times. By default, the steps.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        ax = sj.plot.diagnostics(sj.smooth(model, y))
+        ```
+    """
     result._require_one_series()
     ax, times, found = _axes(ax), _times(index, None, len(result.status)), result.diagnostics
     if hasattr(found, "filter_ess"):
@@ -104,7 +170,22 @@ def diagnostics(result: Estimate, *, index: Any = None, ax: "Axes | None" = None
 
 
 def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss at each step of a fit."""
+    """The loss at each step of a fit.
+
+    Args:
+        result: From `fit`.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        fitted = sj.fit(model, y, free="noise_var")
+        ax = sj.plot.history(fitted)
+        ```
+    """
     ax = _axes(ax)
     ax.plot(result.history, marker="." if len(result.history) < 60 else None)
     ax.set(xlabel="step", ylabel="loss" if result.stderr is None else "minus log-likelihood")

@@ -50,6 +50,16 @@ def smooth(
         method: `Particle()`, `Kalman()` or `Laplace()`. By default the model's own choice, or else `Particle()`.
         inputs: Any pytree with leading axis T. Its entry k is the `u` of `transition` and `observation`.
         key: A JAX random key, which `Particle` needs.
+
+    Returns:
+        The states, their covariances and standard errors, the log-likelihood, and each step's status.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.smooth(model, y)
+        low, high = result.interval(0.95)
+        ```
     """
     return _reported("smooth", compiled.smooth(*check_call(model, y, inputs, method, key)))
 
@@ -58,7 +68,24 @@ def smooth(
 def filter(
     model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
 ) -> FilterResult:
-    """Each state given the observations up to its step. The arguments are those of `smooth`."""
+    """Each state given the observations up to its step.
+
+    Args:
+        model: The model.
+        y: The observations, as for `smooth`.
+        method: As for `smooth`.
+        inputs: As for `smooth`.
+        key: A JAX random key, which `Particle` needs.
+
+    Returns:
+        The filtered states and their uncertainty, the log-likelihood, and each step's status.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        latest = sj.filter(model, y).state[-1]
+        ```
+    """
     return _reported("filter", compiled.filter(*check_call(model, y, inputs, method, key)))
 
 
@@ -66,9 +93,23 @@ def filter(
 def log_likelihood(
     model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
 ) -> Scalar:
-    """The log density of the observations: NaN if it cannot be computed, minus infinity if they are impossible.
+    """The log density of the observations.
 
-    The arguments are those of `smooth`, but `y` and `inputs` may each be a `Batch`, whose likelihoods are summed.
+    Args:
+        model: The model.
+        y: One series as for `smooth`, or a `Batch`, whose log-likelihoods are summed.
+        method: As for `smooth`.
+        inputs: As for `smooth`; a `Batch` if `y` is one.
+        key: A JAX random key, which `Particle` needs.
+
+    Returns:
+        A scalar: NaN if it cannot be computed, and minus infinity if the observations are impossible.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        value = sj.log_likelihood(model, y)
+        ```
     """
     calls = check_batch(model, y, inputs, method, key)
     each = [
@@ -88,9 +129,27 @@ def sample(
     inputs: Any = None,
     key: Key | None = None,
 ) -> SampleResult:
-    """Draw `num_paths` whole paths from the joint posterior. The other arguments are those of `smooth`.
+    """Draw whole paths from the joint posterior.
 
-    Under `Particle` their intervals hold whatever the posterior's shape. Every method needs a key.
+    Under `Particle` their intervals hold whatever the posterior's shape.
+
+    Args:
+        model: The model.
+        y: The observations, as for `smooth`.
+        num_paths: How many paths to draw.
+        method: As for `smooth`.
+        inputs: As for `smooth`.
+        key: A JAX random key, which every method needs here.
+
+    Returns:
+        The paths, and each step's status.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
+        chance_of_a_rise = (result.paths[:, -1, 0] > result.paths[:, 0, 0]).mean()
+        ```
     """
     call = check_call(model, y, inputs, method, key)
     check_key(key, "sample")
@@ -108,10 +167,27 @@ def forecast(
     inputs: Any = None,
     key: Key | None = None,
 ) -> ForecastResult:
-    """The states and observations of the `steps` steps after the last. The other arguments are those of `smooth`.
+    """The states and observations of the steps after the last.
 
-    `future_inputs` is like `inputs`, with `steps` rows. `Laplace` simulates any model that is not linear and
-    Gaussian, from a fixed seed unless it is given a key.
+    Args:
+        model: The model.
+        y: The observations, as for `smooth`.
+        steps: How many steps to forecast.
+        future_inputs: Like `inputs`, with `steps` rows. It is needed if `inputs` is given.
+        method: As for `smooth`.
+        inputs: As for `smooth`.
+        key: A JAX random key, which `Particle` needs. `Laplace` simulates any model that is not linear and
+            Gaussian, from a fixed seed unless it is given a key.
+
+    Returns:
+        A `Prediction` of the states and one of the observations, and each step's status.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.forecast(model, y, steps=2)
+        low, high = result.observation.interval(0.9)
+        ```
     """
     call, steps = check_call(model, y, inputs, method, key), as_count("steps", steps)
     if inputs is not None and future_inputs is None:
@@ -126,7 +202,22 @@ def forecast(
 
 @public
 def simulate(model: Model, length: int, *, inputs: Any = None, key: Key | None = None) -> tuple[Array, Array]:
-    """Draw `(states, y)` of `length` steps from the model."""
+    """Draw a series from the model.
+
+    Args:
+        model: The model.
+        length: The number of steps.
+        inputs: As for `smooth`.
+        key: A JAX random key, which is required.
+
+    Returns:
+        `(states, y)`, each with a leading axis of `length`.
+
+    Example:
+        ```python
+        states, y = sj.simulate(sj.models.PaperLinear(), 5, key=jax.random.key(0))
+        ```
+    """
     check_model(model)
     length = as_count("length", length)
     inputs = as_inputs(inputs, length)

@@ -59,6 +59,16 @@ def fit(
             with averaging under `Particle`; neither has a learning rate to choose.
         progress: Whether to show a progress bar. By default a long fit does, on a terminal or in a notebook.
         max_steps: The most steps that the search may take.
+
+    Returns:
+        The fitted model with its standard errors, and whether the search converged.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        fitted = sj.fit(model, y, free="noise_var")
+        result = sj.smooth(fitted.model, y)
+        ```
     """
     calls = check_batch(model, y, inputs, method, key)
     if is_traced(calls):

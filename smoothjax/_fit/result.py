@@ -43,6 +43,13 @@ class FitResult(Printable):
         history: The loss at the start and after each step.
         ok: Whether the search converged, and every step's status is fine at `model`.
         reason: Why it stopped.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        fitted = sj.fit(model, y, free="noise_var")
+        estimate, stderr = fitted.model.noise_var, fitted.stderr.noise_var
+        ```
     """
 
     model: Model

@@ -30,6 +30,13 @@ class KalmanDiagnostics(Stored):
     Attributes:
         standardised_innovations: The one-step prediction errors, shaped like an observation, each given the earlier
             components. They are independent standard normals if the model is right; NaN where `y` is missing.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.smooth(model, y)
+        outliers = jnp.abs(result.diagnostics.standardised_innovations) > 3
+        ```
     """
 
     standardised_innovations: Float[Array, "T *q"]
@@ -47,7 +54,18 @@ class Kalman(Method):
     """The Kalman filter and RTS smoother, for Gaussian models.
 
     It is exact where the means are linear in the state, and linearises them at the filter's estimate otherwise.
-    Any covariance may be singular.
+    Any covariance may be singular. It has no options.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.smooth(model, y, method=sj.Kalman())
+        ```
+
+    References:
+        - Kalman (1960). A new approach to linear filtering and prediction problems. Journal of Basic Engineering 82.
+        - Rauch, Tung and Striebel (1965). Maximum likelihood estimates of linear dynamic systems. AIAA Journal 3.
+        - Bierman (1977). Factorization Methods for Discrete Sequential Estimation. Academic Press.
     """
 
     _reports_failures: ClassVar[bool] = True

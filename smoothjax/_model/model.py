@@ -22,6 +22,24 @@ class Model(Stored):
     A distribution is any object with `log_prob(value)` and `sample(key)`. Numbers, lists of numbers and NumPy arrays
     in the fields become JAX arrays, so that new values never recompile. A field annotated `int` or `bool` is left
     as it is.
+
+    Example:
+        ```python
+        class LocalLevel(sj.Model):
+            level_scale: jax.Array = sj.positive()
+            noise_scale: jax.Array = sj.positive()
+
+            def initial(self):
+                return sj.Normal(0.0, 10.0)
+
+            def transition(self, x, k, u):
+                return sj.Normal(x, self.level_scale)
+
+            def observation(self, x, k, u):
+                return sj.Normal(x, self.noise_scale)
+
+        states, y = sj.simulate(LocalLevel(0.5, 1.0), 5, key=jax.random.key(0))
+        ```
     """
 
     def __check_init__(self) -> None:
@@ -34,17 +52,59 @@ class Model(Stored):
         raise ValueError(f"{type(self).__name__} needs a method initial(self) that returns a distribution.")
 
     def transition(self, x: Float[Array, "*state"], k: Int[Array, ""], u: Any) -> Any:
-        """The distribution of `x[k]` given `x[k-1] = x`, for k from 1; `u` is `inputs[k]`."""
+        """The distribution of `x[k]` given `x[k-1]`.
+
+        Args:
+            x: The previous state, `x[k-1]`.
+            k: The step, from 1.
+            u: `inputs[k]`, or `None` if there are no inputs.
+
+        Returns:
+            A distribution over values shaped like `x`.
+
+        Example:
+            ```python
+            def transition(self, x, k, u):
+                return sj.Normal(self.phi * x + u, self.sigma)
+            ```
+        """
         raise ValueError(f"{type(self).__name__} needs a method transition(self, x, k, u) that returns a distribution.")
 
     def observation(self, x: Float[Array, "*state"], k: Int[Array, ""], u: Any) -> Any:
-        """The distribution of `y[k]` given `x[k] = x`; `u` is `inputs[k]`."""
+        """The distribution of `y[k]` given `x[k]`.
+
+        Args:
+            x: The state, `x[k]`.
+            k: The step, from 0.
+            u: `inputs[k]`, or `None` if there are no inputs.
+
+        Returns:
+            A distribution over values shaped like `y[k]`.
+
+        Example:
+            ```python
+            def observation(self, x, k, u):
+                return sj.Poisson(jnp.exp(x))
+            ```
+        """
         raise ValueError(
             f"{type(self).__name__} needs a method observation(self, x, k, u) that returns a distribution."
         )
 
     def check_series(self, length: int, inputs: Any) -> None:
-        """Raise a `ValueError` if the model cannot describe `length` steps with these inputs, which may be traced."""
+        """Raise a `ValueError` if the model cannot describe such a series.
+
+        Args:
+            length: The number of steps, future ones included.
+            inputs: The inputs, which may be traced, or `None`.
+
+        Example:
+            ```python
+            def check_series(self, length, inputs):
+                if inputs is None:
+                    raise ValueError("This model needs the dose at each step as inputs.")
+            ```
+        """
 
     def default_method(self) -> Any:
         """The method for calls that name none. `None` leaves it to the library, which uses `Particle()`."""

@@ -90,13 +90,41 @@ Range = Interval | Covariance
 
 @public
 def positive(**options: Any) -> Any:
-    """Mark a field that cannot be negative, such as a scale or a variance. `options` go to `equinox.field`."""
+    """Mark a field that cannot be negative, such as a scale or a variance.
+
+    Args:
+        **options: Passed to `equinox.field`, such as `default`.
+
+    Returns:
+        A field, to assign in the body of a `Model`.
+
+    Example:
+        ```python
+        class MyModel(sj.Model):
+            scale: jax.Array = sj.positive(default=1.0)
+        ```
+    """
     return eqx.field(metadata={MARKER: Interval(0.0)}, **options)
 
 
 @public
 def between(low: float, high: float, **options: Any) -> Any:
-    """Mark a field whose entries lie between `low` and `high`. `options` go to `equinox.field`."""
+    """Mark a field whose entries lie between two bounds.
+
+    Args:
+        low: The lower bound.
+        high: The upper bound.
+        **options: Passed to `equinox.field`, such as `default`.
+
+    Returns:
+        A field, to assign in the body of a `Model`.
+
+    Example:
+        ```python
+        class MyModel(sj.Model):
+            correlation: jax.Array = sj.between(-1, 1, default=0.5)
+        ```
+    """
     if not low < high:
         raise ValueError(f"between got low={low} and high={high}; it needs low < high.")
     return eqx.field(metadata={MARKER: Interval(float(low), float(high))}, **options)
@@ -104,13 +132,39 @@ def between(low: float, high: float, **options: Any) -> Any:
 
 @public
 def covariance(**options: Any) -> Any:
-    """Mark a field that holds a covariance matrix, or a stack of them. `options` go to `equinox.field`."""
+    """Mark a field that holds a covariance matrix, or a stack of them.
+
+    Args:
+        **options: Passed to `equinox.field`, such as `default`.
+
+    Returns:
+        A field, to assign in the body of a `Model`.
+
+    Example:
+        ```python
+        class MyModel(sj.Model):
+            noise_cov: jax.Array = sj.covariance()
+        ```
+    """
     return eqx.field(metadata={MARKER: Covariance()}, **options)
 
 
 @public
 def constant(**options: Any) -> Any:
-    """Mark a field that `fit` leaves alone. `options` go to `equinox.field`."""
+    """Mark a field that `fit` leaves alone.
+
+    Args:
+        **options: Passed to `equinox.field`, such as `default`.
+
+    Returns:
+        A field, to assign in the body of a `Model`.
+
+    Example:
+        ```python
+        class MyModel(sj.Model):
+            prior_mean: jax.Array = sj.constant(default=0.0)
+        ```
+    """
     return eqx.field(metadata={MARKER: None}, **options)
 
 

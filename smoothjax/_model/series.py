@@ -19,7 +19,17 @@ from .._pickling import public
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False)
 class Batch:
-    """Several series of any lengths that share one model, for `fit` and `log_likelihood`; or their inputs."""
+    """Several series of any lengths that share one model, for `fit` and `log_likelihood`; or their inputs.
+
+    Args:
+        series: The series, each as `smooth` takes it; or the inputs of each.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        total = sj.log_likelihood(model, sj.Batch([y, y[:3]]))
+        ```
+    """
 
     series: tuple[Any, ...]
 

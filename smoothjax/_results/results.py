@@ -84,11 +84,39 @@ class Estimate(Result):
     diagnostics: Any
 
     def interval(self, level: float = 0.95) -> tuple[States, States]:
-        """The low and high ends of the Gaussian interval about `state`."""
+        """The low and high ends of the Gaussian interval about `state`.
+
+        Args:
+            level: The probability that the interval covers.
+
+        Returns:
+            `(low, high)`, each shaped like `state`.
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            low, high = sj.smooth(model, y).interval(0.9)
+            ```
+        """
         return _gaussian_interval(self.state, self.stderr, level)
 
     def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """A DataFrame of each component's estimate, `stderr`, `low` and `high`, and the step's `status`."""
+        """A DataFrame of each component's estimate, `stderr`, `low` and `high`, and the step's `status`.
+
+        Args:
+            index: A label for each step. By default the steps are numbered.
+            names: A name for each component.
+            level: The probability between `low` and `high`.
+
+        Returns:
+            A pandas DataFrame with a row for each step.
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            frame = sj.smooth(model, y).to_frame(index=range(2020, 2025), names=["a", "b", "c"])
+            ```
+        """
         self._require_one_series()
         low, high = self.interval(level)
         frame = as_frame({"": self.state, "stderr": self.stderr, "low": low, "high": high}, index, names, "state")
@@ -107,6 +135,13 @@ class SmoothResult(Estimate):
 
     Attributes:
         lag_one_cov: `Cov(x[k], x[k+1])`, with T - 1 entries.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.smooth(model, y)
+        assert result.ok and result.state.shape == result.stderr.shape == (5, 3)
+        ```
     """
 
     lag_one_cov: Covariances
@@ -118,6 +153,13 @@ class FilterResult(Estimate):
 
     Attributes:
         mean: The filtering distribution's mean.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.filter(model, y)
+        assert result.ok and result.mean.shape == (5, 3)
+        ```
     """
 
     mean: States
@@ -129,23 +171,74 @@ class SampleResult(Result):
 
     Attributes:
         paths: `(num_paths, T)` for a scalar state, `(num_paths, T, p)` for a vector.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
+        assert result.paths.shape == (100, 5, 3)
+        ```
     """
 
     paths: Float[Array, "num_paths T *state"]
 
     def interval(self, level: float = 0.95) -> tuple[States, States]:
-        """The low and high quantiles of the paths at each step."""
+        """The low and high quantiles of the paths at each step.
+
+        Args:
+            level: The probability that the interval covers.
+
+        Returns:
+            `(low, high)`, each shaped like one path.
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
+            low, high = result.interval(0.9)
+            ```
+        """
         return _quantile_interval(self.paths, self.status.ndim - 1, level, "linear")
 
     def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """A DataFrame of each component's mean, `stderr`, `low` and `high` over the paths, and the step's `status`."""
+        """A DataFrame of each component's mean, `stderr`, `low` and `high` over the paths, and the step's `status`.
+
+        Args:
+            index: A label for each step. By default the steps are numbered.
+            names: A name for each component.
+            level: The probability between `low` and `high`.
+
+        Returns:
+            A pandas DataFrame with a row for each step.
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
+            frame = result.to_frame(names=["a", "b", "c"])
+            ```
+        """
         self._require_one_series()
         low, high = self.interval(level)
         columns = {"": self.paths.mean(axis=0), "stderr": self.paths.std(axis=0), "low": low, "high": high}
         return as_frame(columns, index, names, "state").assign(status=np.asarray(self.status))
 
     def to_dict(self, name: str = "state") -> dict[str, np.ndarray]:
-        """`{name: paths}` with axes (chain, draw, step, ...), the posterior group that `arviz.from_dict` reads."""
+        """The paths as the posterior group that `arviz.from_dict` reads.
+
+        Args:
+            name: The variable's name.
+
+        Returns:
+            `{name: paths}`, with axes (chain, draw, step, ...).
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
+            assert result.to_dict("x")["x"].shape == (1, 100, 5, 3)
+            ```
+        """
         self._require_one_series()
         return {name: np.asarray(self.paths)[None]}
 
@@ -160,6 +253,13 @@ class Prediction(Stored):
     Attributes:
         mean: The mean, with one row a step.
         stderr: The standard deviation.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.forecast(model, y, steps=2)
+        mean, stderr = result.observation.mean, result.observation.stderr
+        ```
     """
 
     mean: States
@@ -168,13 +268,43 @@ class Prediction(Stored):
     _rank: int = eqx.field(static=True)
 
     def interval(self, level: float = 0.95) -> tuple[States, States]:
-        """The low and high quantiles. They are values that the distribution can take: whole numbers for counts."""
+        """The low and high quantiles. They are values that the distribution can take: whole numbers for counts.
+
+        Args:
+            level: The probability that the interval covers.
+
+        Returns:
+            `(low, high)`, each shaped like `mean`.
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            result = sj.forecast(model, y, steps=2)
+            low, high = result.observation.interval(0.9)
+            ```
+        """
         if self._draws is None:
             return _gaussian_interval(self.mean, self.stderr, level)
         return _quantile_interval(self._draws, self.mean.ndim - self._rank, level, "nearest")
 
     def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """A DataFrame of each component's mean, `stderr`, `low` and `high`."""
+        """A DataFrame of each component's mean, `stderr`, `low` and `high`.
+
+        Args:
+            index: A label for each step. By default the steps are numbered.
+            names: A name for each component.
+            level: The probability between `low` and `high`.
+
+        Returns:
+            A pandas DataFrame with a row for each step.
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            result = sj.forecast(model, y, steps=2)
+            frame = result.state.to_frame(names=["a", "b", "c"])
+            ```
+        """
         if self.mean.ndim > self._rank:
             raise ValueError("This forecast holds several series; pick one with jax.tree.map(lambda a: a[i], result).")
         low, high = self.interval(level)
@@ -188,13 +318,36 @@ class ForecastResult(Result):
     Attributes:
         state: The future states.
         observation: The future observations.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.forecast(model, y, steps=2)
+        assert result.state.mean.shape == (2, 3) and result.observation.mean.shape == (2,)
+        ```
     """
 
     state: Prediction
     observation: Prediction
 
     def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """The table of `observation`; `state` has a `to_frame` of its own."""
+        """The table of `observation`; `state` has a `to_frame` of its own.
+
+        Args:
+            index: A label for each step. By default the steps are numbered.
+            names: A name for each component.
+            level: The probability between `low` and `high`.
+
+        Returns:
+            A pandas DataFrame with a row for each step.
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            result = sj.forecast(model, y, steps=2)
+            frame = result.to_frame(index=[2025, 2026])
+            ```
+        """
         return self.observation.to_frame(index, names, level)
 
     def _details(self) -> list[str]:

@@ -14,7 +14,16 @@ from ._data import as_covariates, as_table, check_covariates, regress
 class PoissonCounts(sj.Model):
     """Poisson counts of log rate `intercept + u @ coefficients + x[k]`, where x is a stationary AR(1).
 
-    `intercept` and `coefficients` may each be `None`.
+    Attributes:
+        rho: The autocorrelation of x.
+        sigma: The standard deviation of its noise.
+        intercept: The constant in the log rate, or `None`.
+        coefficients: One for each column of the inputs, or `None`.
+
+    Example:
+        ```python
+        model = sj.models.PoissonCounts(rho=0.8, sigma=0.3, intercept=1.5)
+        ```
     """
 
     rho: Float[Array, ""] = sj.between(-1, 1)
@@ -24,7 +33,20 @@ class PoissonCounts(sj.Model):
 
     @classmethod
     def from_data(cls, y: Any, inputs: Any = None) -> Self:
-        """A regression of the log counts. There is no intercept if a column of `inputs` is constant."""
+        """A regression of the log counts. There is no intercept if a column of `inputs` is constant.
+
+        Args:
+            y: The counts, with NaN for a missing one.
+            inputs: Covariates, `(T,)` or `(T, m)`, or `None`.
+
+        Returns:
+            A model to start `fit` from.
+
+        Example:
+            ```python
+            model = sj.models.PoissonCounts.from_data([3, 0, 4, 7, 2], inputs=[0, 0, 1, 1, 0])
+            ```
+        """
         counts = as_table(y, columns=1)[:, 0]
         if np.any((counts < 0) | (counts > np.floor(counts))):
             raise ValueError("y holds a negative or fractional value; PoissonCounts needs whole counts.")

@@ -16,6 +16,20 @@ class LinearGaussian(sj.Model):
 
     F, G, H, Q and R are each one matrix, or a stack with one for every step, future ones included. Entry 0 of a
     stack of F, G or Q is not used. By default `fit` changes G, Q and R, where they are not stacks.
+
+    Attributes:
+        F: The transition matrix, `(p, p)`.
+        H: The observation matrix, `(q, p)`.
+        Q: The covariance of the process noise.
+        R: The covariance of the observation noise.
+        m0: The mean of the first state.
+        P0: Its covariance.
+        G: The effect of the inputs on the state, `(p, m)`, or `None`.
+
+    Example:
+        ```python
+        model = sj.models.LinearGaussian(F=[[0.9]], H=[[1.0]], Q=[[0.2]], R=[[1.0]], m0=[0.0], P0=[[1.0]])
+        ```
     """
 
     F: Float[Array, "*T p p"]
@@ -28,7 +42,20 @@ class LinearGaussian(sj.Model):
 
     @classmethod
     def from_data(cls, y: Any, inputs: Any = None) -> Self:
-        """A random walk plus noise for each column of `y`."""
+        """A random walk plus noise for each column of `y`.
+
+        Args:
+            y: The observations, `(T,)` or `(T, q)`, with NaN for a missing value.
+            inputs: `(T,)` or `(T, m)`, or `None`. Their effect G starts at zero.
+
+        Returns:
+            A model to start `fit` from.
+
+        Example:
+            ```python
+            model = sj.models.LinearGaussian.from_data([0.3, -1.2, 0.8, 2.1, -0.4])
+            ```
+        """
         y = as_table(y)
         identity, noise = np.eye(y.shape[1]), np.diag(step_variance(y) / 3)
         G = None if inputs is None else np.zeros((y.shape[1], as_covariates(inputs, len(y)).shape[1]))

@@ -12,14 +12,37 @@ from ._data import as_table, check_covariates, step_variance
 
 
 class PaperLinear(sj.Model):
-    """Three linear states, of which the sum of the last two is observed."""
+    """Three linear states, of which the sum of the last two is observed.
+
+    Attributes:
+        process_var: The variance of each state's noise.
+        noise_var: The variance of the observation noise.
+
+    Example:
+        ```python
+        result = sj.smooth(sj.models.PaperLinear(noise_var=0.5), [0.3, -1.2, 0.8, 2.1, -0.4])
+        ```
+    """
 
     process_var: Float[Array, "3"] = sj.positive(default=(0.2, 0.3, 0.5))
     noise_var: Float[Array, ""] = sj.positive(default=0.1)
 
     @classmethod
     def from_data(cls, y: Any, inputs: Any = None) -> Self:
-        """The paper's variances, scaled to the size of the data's changes."""
+        """The paper's variances, scaled to the size of the data's changes.
+
+        Args:
+            y: One series, with NaN for a missing value.
+            inputs: Not used.
+
+        Returns:
+            A model to start `fit` from.
+
+        Example:
+            ```python
+            model = sj.models.PaperLinear.from_data([0.3, -1.2, 0.8, 2.1, -0.4])
+            ```
+        """
         paper, scale = cls(), step_variance(as_table(y, columns=1))[0]
         return cls(scale * paper.process_var, scale * paper.noise_var)
 
@@ -42,14 +65,37 @@ class PaperLinear(sj.Model):
 
 
 class PaperTanh(sj.Model):
-    """A scalar state that a steep tanh drives to one side or the other, so that its posterior has two modes."""
+    """A scalar state that a steep tanh drives to one side or the other, so that its posterior has two modes.
+
+    Attributes:
+        process_var: The variance of the state's noise.
+        noise_var: The variance of the observation noise.
+
+    Example:
+        ```python
+        model = sj.models.PaperTanh(noise_var=0.5)
+        ```
+    """
 
     process_var: Float[Array, ""] = sj.positive(default=0.2)
     noise_var: Float[Array, ""] = sj.positive(default=1.0)
 
     @classmethod
     def from_data(cls, y: Any, inputs: Any = None) -> Self:
-        """The noise from the size of the data's changes."""
+        """The noise from the size of the data's changes.
+
+        Args:
+            y: One series, with NaN for a missing value.
+            inputs: Not used.
+
+        Returns:
+            A model to start `fit` from.
+
+        Example:
+            ```python
+            model = sj.models.PaperTanh.from_data([0.3, -1.2, 0.8, 2.1, -0.4])
+            ```
+        """
         return cls(noise_var=step_variance(as_table(y, columns=1))[0] / 2)
 
     def check_series(self, length: int, inputs: Any) -> None:

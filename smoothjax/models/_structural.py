@@ -19,6 +19,21 @@ class Structural(sj.Model):
     alone has a fixed level as its intercept. The seasonal effects of one period sum to noise of `seasonal_var`.
     The state holds what `state_names` lists. Its start is `initial_level`, give or take `initial_scale`, which
     `from_data` makes so wide that it does not matter.
+
+    Attributes:
+        noise_var: The variance of the observation noise.
+        initial_level: The prior mean of the first level.
+        initial_scale: The prior standard deviation of each component of the first state.
+        level_var: The variance of the level's noise.
+        trend_var: The variance of the trend's noise.
+        seasonal_var: The variance of the sum of one period's seasonal effects.
+        coefficients: One for each column of the inputs.
+        period: The steps in a seasonal cycle.
+
+    Example:
+        ```python
+        local_level = sj.models.Structural(noise_var=1.0, initial_level=0.0, initial_scale=100.0, level_var=0.1)
+        ```
     """
 
     noise_var: Float[Array, ""] = sj.positive()
@@ -40,7 +55,23 @@ class Structural(sj.Model):
     def from_data(
         cls, y: Any, inputs: Any = None, *, level: bool = True, trend: bool = False, period: int | None = None
     ) -> Self:
-        """Starting values in the data's units. `inputs` adds a regression, and `period` a seasonal part."""
+        """Starting values in the data's units.
+
+        Args:
+            y: One series, with NaN for a missing value.
+            inputs: Covariates, `(T,)` or `(T, m)`, which add a regression.
+            level: Whether the level has noise of its own.
+            trend: Whether to add a trend.
+            period: The steps in a seasonal cycle, which adds a seasonal part.
+
+        Returns:
+            A model to start `fit` from.
+
+        Example:
+            ```python
+            model = sj.models.Structural.from_data([0.3, -1.2, 0.8, 2.1, -0.4], trend=True, period=2)
+            ```
+        """
         y, coefficients = as_table(y, columns=1), None
         scale = vague_scale(y)[0]
         if inputs is not None:

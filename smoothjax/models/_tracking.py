@@ -58,11 +58,35 @@ class ConstantVelocity(_Target):
 
     The state is (position, velocity) for each axis in turn. `inputs[k]` is the time since step k - 1; without
     inputs it is 1.
+
+    Attributes:
+        acceleration_scale: The standard deviation of the change in a velocity over one unit of time.
+        noise_scale: The standard deviation of an observed position.
+        initial_state: The prior mean of the first state.
+        initial_scale: Its prior standard deviations.
+
+    Example:
+        ```python
+        model = sj.models.ConstantVelocity(0.1, noise_scale=2.0, initial_state=jnp.zeros(4), initial_scale=10.0)
+        ```
     """
 
     @classmethod
     def from_data(cls, y: Any, inputs: Any = None) -> Self:
-        """Starting values and a vague start in the data's units."""
+        """Starting values and a vague start in the data's units.
+
+        Args:
+            y: The positions, with a column for each axis.
+            inputs: The time since the previous step, or `None` for steps of 1.
+
+        Returns:
+            A model to start `fit` from.
+
+        Example:
+            ```python
+            model = sj.models.ConstantVelocity.from_data([[0.0, 0.1], [1.1, 0.4], [1.9, 1.1], [3.2, 1.4]])
+            ```
+        """
         y = as_table(y)
         fields, noise, dt = _start(y, inputs)
         return cls(**fields, noise_scale=noise, initial_scale=np.outer(vague_scale(y), [1, 1 / dt]).ravel())  # pyright: ignore
@@ -76,13 +100,39 @@ class RangeBearing(_Target):
 
     The bearing is in radians, anticlockwise from the first axis, and wraps. The default method is the extended
     Kalman smoother; use `Laplace` for a target that passes close to the sensor, or is lost soon after the start.
+
+    Attributes:
+        acceleration_scale: The standard deviation of the change in a velocity over one unit of time.
+        noise_scale: The standard deviations of the range and the bearing.
+        initial_state: The prior mean of the first state.
+        initial_scale: Its prior standard deviations.
+        sensor: The sensor's position.
+
+    Example:
+        ```python
+        model = sj.models.RangeBearing(0.1, [2.0, 0.01], initial_state=[100, 1, 50, 0], initial_scale=5.0)
+        ```
     """
 
     sensor: Float[Array, "2"] = sj.constant(default=(0.0, 0.0))
 
     @classmethod
     def from_data(cls, y: Any, inputs: Any = None, *, sensor: Any = (0.0, 0.0)) -> Self:
-        """Starting values, with the start at the first fix, where the extended filter linearises."""
+        """Starting values, with the start at the first fix, where the extended filter linearises.
+
+        Args:
+            y: The range and the bearing, `(T, 2)`.
+            inputs: The time since the previous step, or `None` for steps of 1.
+            sensor: The sensor's position.
+
+        Returns:
+            A model to start `fit` from.
+
+        Example:
+            ```python
+            model = sj.models.RangeBearing.from_data([[100, 0.50], [103, 0.52], [104, 0.55]], sensor=(10, 0))
+            ```
+        """
         distance, bearing = as_table(y, columns=2).T
         positions = as_table(np.asarray(sensor) + (distance * [np.cos(bearing), np.sin(bearing)]).T)
         fields, noise, dt = _start(positions, inputs)

@@ -12,7 +12,18 @@ from ._data import as_table, check_covariates
 
 
 class StochasticVolatility(sj.Model):
-    """Returns of mean zero and log variance `mu + x[k]`, where x is a stationary AR(1) with noise `sigma`."""
+    """Returns of mean zero and log variance `mu + x[k]`, where x is a stationary AR(1) with noise `sigma`.
+
+    Attributes:
+        mu: The mean of the log variance.
+        phi: The autocorrelation of x.
+        sigma: The standard deviation of its noise.
+
+    Example:
+        ```python
+        model = sj.models.StochasticVolatility(mu=-1.0, phi=0.95, sigma=0.2)
+        ```
+    """
 
     mu: Float[Array, ""]
     phi: Float[Array, ""] = sj.between(-1, 1)
@@ -20,7 +31,20 @@ class StochasticVolatility(sj.Model):
 
     @classmethod
     def from_data(cls, y: Any, inputs: Any = None) -> Self:
-        """`mu` from the returns' mean square, with a persistence that is usual in daily data."""
+        """`mu` from the returns' mean square, with a persistence that is usual in daily data.
+
+        Args:
+            y: The returns, with NaN for a missing one.
+            inputs: Not used.
+
+        Returns:
+            A model to start `fit` from.
+
+        Example:
+            ```python
+            model = sj.models.StochasticVolatility.from_data([0.3, -1.2, 0.8, 2.1, -0.4])
+            ```
+        """
         return cls(mu=np.log(np.nanmean(as_table(y, columns=1) ** 2) or 1.0), phi=0.9, sigma=0.3)  # pyright: ignore
 
     def initial(self) -> sj.Normal:

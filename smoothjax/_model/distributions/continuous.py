@@ -35,11 +35,35 @@ class Distribution(eqx.Module):
 
     @abc.abstractmethod
     def log_prob(self, value: ArrayLike) -> Values:
-        """The log density: one entry for each independent component."""
+        """The log density.
+
+        Args:
+            value: The point, with NaN for a missing component.
+
+        Returns:
+            One entry for each independent component.
+
+        Example:
+            ```python
+            log_densities = sj.Normal(0.0, 1.0).log_prob(jnp.array([0.5, jnp.nan]))
+            ```
+        """
 
     @abc.abstractmethod
     def sample(self, key: Key) -> Array:
-        """Draw one value."""
+        """Draw one value.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            An array of shape `shape`.
+
+        Example:
+            ```python
+            value = sj.Normal(0.0, 1.0).sample(jax.random.key(0))
+            ```
+        """
 
     @abc.abstractmethod
     def _moments(self) -> tuple[Values, Values]:
@@ -67,6 +91,11 @@ class Normal(Distribution):
         loc: The mean.
         scale: The standard deviation.
         period: For angles: the residual is wrapped to within half a period. 0 marks a component that is no angle.
+
+    Example:
+        ```python
+        range_and_bearing = sj.Normal([100.0, 3.1], [5.0, 0.02], period=[0, 2 * np.pi])
+        ```
     """
 
     loc: Values
@@ -123,6 +152,11 @@ class MultivariateNormal(Distribution):
         mean: The mean, of shape `(p,)`.
         cov: The covariance, of shape `(p, p)`. `Kalman` accepts a singular one.
         period: For angles: the residual is wrapped to within half a period. 0 marks a component that is no angle.
+
+    Example:
+        ```python
+        correlated = sj.MultivariateNormal(jnp.zeros(2), [[1.0, 0.5], [0.5, 2.0]])
+        ```
     """
 
     mean: Vector
@@ -192,6 +226,11 @@ class StudentT(Distribution):
         df: The degrees of freedom.
         loc: The centre.
         scale: The scale; the variance is `scale**2 * df / (df - 2)`.
+
+    Example:
+        ```python
+        noise_with_outliers = sj.StudentT(df=4, loc=0.0, scale=0.5)
+        ```
     """
 
     df: Values

@@ -67,6 +67,11 @@ class Poisson(Count):
 
     Args:
         rate: The mean.
+
+    Example:
+        ```python
+        arrivals = sj.Poisson(rate=jnp.exp(1.2))
+        ```
     """
 
     rate: Values
@@ -96,6 +101,11 @@ class Binomial(Count):
     Args:
         total_count: The number of trials.
         probs: The chance of success in one trial.
+
+    Example:
+        ```python
+        positive_tests = sj.Binomial(total_count=20, probs=jax.nn.sigmoid(-1.0))
+        ```
     """
 
     total_count: Values
@@ -130,6 +140,11 @@ class NegativeBinomial(Count):
     Args:
         mean: The mean.
         concentration: The shape of the gamma that mixes the Poisson rate; large values approach the Poisson.
+
+    Example:
+        ```python
+        cases = sj.NegativeBinomial(mean=12.0, concentration=3.0)
+        ```
     """
 
     mean: Values
