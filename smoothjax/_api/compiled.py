@@ -1,7 +1,8 @@
 """The compiled part of each verb: bind the model to the data, run the method, and mask what it could not compute."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,13 +22,34 @@ from .._numerics.linalg import diagonal
 from .._numerics.memory import check_memory
 from .._numerics.sharding import sharded_automatically
 from .._numerics.trees import join
-from .._numerics.types import Codes, Key, Matrices, Vectors
+from .._numerics.types import Codes, Key, Matrices, Scalar, Vectors
 from .._results.results import FilterResult, ForecastResult, Prediction, SampleResult, SmoothResult
 
 
 def _compiled(function: Any) -> Any:
     # A GPU rounds the operands of a float32 matrix product unless told not to, in the user's functions too.
     return eqx.filter_jit(jax.default_matmul_precision("highest")(sharded_automatically(function)))
+
+
+def _verb(function: Callable[..., tuple[Any, Any]]) -> Callable[..., Any]:
+    """Compile a function that gives a result and its quality, and let the method choose among its variants."""
+
+    def run(method: Method, operands: tuple) -> tuple[Any, Any]:
+        return function(*operands[:3], method, *operands[3:])
+
+    run.__name__ = run.__qualname__ = function.__name__
+    compiled = _compiled(run)
+
+    def call(model: Model, y: Array, inputs: Any, method: Method, *rest: Any) -> Any:
+        return method._select(compiled, (model, y, inputs, *rest))[0]
+
+    return call
+
+
+class LogLikelihood(NamedTuple):
+    value: Scalar
+    status: Codes
+    stderr: Scalar  # Its Monte Carlo error, where the method knows one; else zero.
 
 
 def _prepare(model: Model, y: Array, inputs: Any, method: Method, verb: str) -> Problem:
@@ -55,23 +77,27 @@ def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) ->
     }
 
 
-@_compiled
-def log_likelihood(model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array) -> Likelihood:
+@_verb
+def log_likelihood(
+    model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array
+) -> tuple[LogLikelihood, Any]:
     """Steps from `length` on are padding, which repeats the last index so that the model is asked nothing new."""
     problem = _prepare(model, y, inputs, method, "log_likelihood")
     problem = eqx.tree_at(lambda p: p.steps.k, problem, jnp.minimum(problem.steps.k, length - 1))
-    value, status = method.log_likelihood(problem, key)
+    (value, status), quality = method._run("log_likelihood", problem, key)
     source = f"{type(method).__name__}.log_likelihood"
     value, status = as_shaped(value, (), problem, f"value from {source}"), as_status(status, problem, source)
     if not method._reports_failures:
         status = jnp.where(status.any() | jnp.isfinite(value), status, status.at[-1].set(Status.NOT_FINITE))
-    return _checked_likelihood(problem, Likelihood(value, status))
+    stderr = jnp.zeros_like(value) if quality is None else quality.stderr
+    return LogLikelihood(*_checked_likelihood(problem, Likelihood(value, status)), stderr), quality
 
 
-@_compiled
-def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> SmoothResult:
+@_verb
+def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tuple[SmoothResult, Any]:
     problem = _prepare(model, y, inputs, method, "smooth")
-    found = completed(method, problem, method.smooth(problem, key), "smooth")
+    found, quality = method._run("smooth", problem, key)
+    found = completed(method, problem, found, "smooth")
     likelihood = _checked_likelihood(problem, Likelihood(found.log_likelihood, found.status))
     status = first_failure(likelihood.status, found.state_status)
     failed = is_fatal(status).any()
@@ -81,13 +107,14 @@ def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> Smo
         log_likelihood=likelihood.value,
         status=status,
         diagnostics=found.diagnostics,
-    )
+    ), quality
 
 
-@_compiled
-def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> FilterResult:
+@_verb
+def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tuple[FilterResult, Any]:
     problem = _prepare(model, y, inputs, method, "filter")
-    found = completed(method, problem, method.filter(problem, key), "filter")
+    found, quality = method._run("filter", problem, key)
+    found = completed(method, problem, found, "filter")
     likelihood = _checked_likelihood(problem, Likelihood(found.log_likelihood, found.status))
     # The steps before a failure are returned, so they keep their own statuses.
     status = _with_data_status(problem, root_cause(likelihood.status, found.state_status))
@@ -97,14 +124,14 @@ def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> Fil
         log_likelihood=likelihood.value,
         status=status,
         diagnostics=found.diagnostics,
-    )
+    ), quality
 
 
-@_compiled
-def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_paths: int) -> SampleResult:
+@_verb
+def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_paths: int) -> tuple[SampleResult, Any]:
     problem = _prepare(model, y, inputs, method, "sample")
     check_memory(4 * num_paths * len(y) * problem.size * problem.dtype.itemsize, f"num_paths (now {num_paths:,})")
-    paths, status = method.sample(problem, key, num_paths)
+    (paths, status), quality = method._run("sample", problem, key, num_paths)
     source = f"{type(method).__name__}.sample"
     paths = as_shaped(paths, (num_paths, problem.length, problem.size), problem, f"array of paths from {source}")
     status = as_status(status, problem, source)
@@ -112,18 +139,22 @@ def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_pa
         finite = jnp.isfinite(paths).all(axis=(0, 2))
         status = first_failure(status, failure_status(problem, paths[0], finite, jnp.zeros(())))
     status = _with_data_status(problem, status)
-    return SampleResult(status=status, paths=problem.vectors(mask_failed(paths, is_fatal(status).any(), problem)))
+    return SampleResult(
+        status=status, paths=problem.vectors(mask_failed(paths, is_fatal(status).any(), problem))
+    ), quality
 
 
-@_compiled
-def forecast(model: Model, y: Array, inputs: Any, method: Method, key: Key, steps: int, future: Any) -> ForecastResult:
+@_verb
+def forecast(
+    model: Model, y: Array, inputs: Any, method: Method, key: Key, steps: int, future: Any
+) -> tuple[ForecastResult, Any]:
     past = _prepare(model, y, inputs, method, "forecast")
     width = (past.size + math.prod(past.observation_shape)) * past.dtype.itemsize
     check_memory(2 * steps * width * (NUM_DRAWS if method._forecasts_by_drawing else 4), f"steps (now {steps:,})")
     padded = jnp.concatenate([y.astype(past.dtype), jnp.full((steps, *y.shape[1:]), jnp.nan, past.dtype)])
     future = jax.tree.map(lambda a, b: b.astype(a.dtype) if eqx.is_inexact_array(a) else b, inputs, future)
     whole = bind(model, padded, join(inputs, future), len(padded))
-    found = method._forecast(past, whole, key)
+    found, quality = method._run("_forecast", past, whole, key)
     status = _with_data_status(whole, found.status)
     failed = from_first(is_fatal(status))[len(y) :]
 
@@ -139,7 +170,7 @@ def forecast(model: Model, y: Array, inputs: Any, method: Method, key: Key, step
         return Prediction(mean, stderr, draws, mean.ndim)
 
     state = prediction(found.state, past.state_shape)
-    return ForecastResult(status, state, prediction(found.observation, past.observation_shape))
+    return ForecastResult(status, state, prediction(found.observation, past.observation_shape)), quality
 
 
 @_compiled

@@ -23,6 +23,8 @@ from . import compiled
 from .arguments import check_batch, check_call, padded
 
 AnyResult = TypeVar("AnyResult", bound=Result)
+# In nats. A difference of about one is what decides between models, by the AIC or a likelihood ratio.
+_MOST_SILENT_ERROR = 1.0
 
 
 def _warn(verb: str, statuses: list[Codes], stacklevel: int) -> None:
@@ -31,6 +33,13 @@ def _warn(verb: str, statuses: list[Codes], stacklevel: int) -> None:
             where = f" for series {i}" if len(statuses) > 1 else ""
             warnings.warn(f"{verb} is not ok{where}. {describe_status(status)[0]}", StatusWarning, stacklevel + 1)
             return
+
+
+def warn_if_uncertain(verb: str, errors: list[Scalar], stacklevel: int) -> None:
+    """A bare number has nowhere to show its Monte Carlo error, which grows with the length of even a healthy series."""
+    if (error := float(np.linalg.norm(errors))) > _MOST_SILENT_ERROR:
+        message = f"{verb}: the log-likelihood has a Monte Carlo error of about {error:.2g}; raise num_particles."
+        warnings.warn(message, StatusWarning, stacklevel + 1)
 
 
 def _reported(verb: str, result: AnyResult) -> AnyResult:
@@ -116,6 +125,8 @@ def log_likelihood(
         compiled.log_likelihood(*long, np.asarray(len(call.y))) for call, long in zip(calls, padded(calls), strict=True)
     ]
     _warn("log_likelihood", [likelihood.status for likelihood in each], stacklevel=2)
+    if not is_traced(each) and not any(likelihood.status.any() for likelihood in each):
+        warn_if_uncertain("log_likelihood", [likelihood.stderr for likelihood in each], stacklevel=2)
     return functools.reduce(jnp.add, (likelihood.value for likelihood in each))
 
 

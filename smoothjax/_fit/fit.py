@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import optax
 from tqdm import tqdm
 
 from .._api import compiled
 from .._api.arguments import Call, check_batch, padded
+from .._api.verbs import warn_if_uncertain
 from .._inference.method import Method
 from .._model.model import Model
 from .._model.series import as_count
@@ -88,7 +90,15 @@ def fit(
         objective.record(first)
         try:
             outcome = _search(objective, first, optimizer)
-            result = summarise(objective, *_verify(objective, calls, outcome))
+            if objective.adapt_method(objective.model_at(outcome.z)):
+                # What suited the start, such as a guide, does not hold here.
+                objective.best = None
+                objective.record(first := objective(outcome.z))
+                outcome = _search(objective, first, optimizer)
+            outcome, log_likelihood, errors = _verify(objective, calls, outcome)
+            result = summarise(objective, outcome, log_likelihood)
+            if result.ok:
+                warn_if_uncertain("fit", errors, stacklevel=2)
         except (Stopped, KeyboardInterrupt) as stop:
             best = objective.best or first
             interrupted = isinstance(stop, KeyboardInterrupt)
@@ -112,26 +122,30 @@ def _search(objective: Objective, first: Evaluation, optimizer: optax.GradientTr
     return deterministic.minimise(objective, first)
 
 
-def _verify(objective: Objective, calls: list[Call], outcome: Outcome) -> tuple[Outcome, float]:
-    """The log-likelihood under the method as it was given, with all its repeats; a bad status spoils the fit."""
-    if objective.is_likelihood and not objective.method.is_random:
-        _, value, _, statuses = objective(outcome.z)
-        log_likelihood = -value
+def _verify(objective: Objective, calls: list[Call], outcome: Outcome) -> tuple[Outcome, float, list]:
+    """The log-likelihood under the method as it was given, and each series' Monte Carlo error in it.
+
+    A bad status spoils the fit.
+    """
+    model, errors = objective.model_at(outcome.z), []
+    calls = [call._replace(model=model) for call in calls]
+    if not objective.is_likelihood:
+        results = [compiled.smooth(*call) for call in calls]
+        values, statuses = zip(*((result.log_likelihood, result.status) for result in results), strict=True)
+    elif not objective.method.is_random and eqx.tree_equal(objective.method, calls[0].method):
+        _, loss, _, statuses = objective(outcome.z)
+        values = [-loss]
     else:
-        model = objective.model_at(outcome.z)
-        calls = [call._replace(model=model) for call in calls]
-        if objective.is_likelihood:
-            pairs = zip(calls, padded(calls), strict=True)
-            each = [compiled.log_likelihood(*long, np.asarray(len(call.y))) for call, long in pairs]
-        else:
-            each = [(result.log_likelihood, result.status) for result in (compiled.smooth(*call) for call in calls)]
-        log_likelihood, statuses = sum(float(value) for value, _ in each), [status for _, status in each]
+        pairs = zip(calls, padded(calls), strict=True)
+        each = [compiled.log_likelihood(*long, np.asarray(len(call.y))) for call, long in pairs]
+        values, statuses, errors = zip(*each, strict=True)
+    log_likelihood = sum(map(float, values))
     for index, status in enumerate(statuses):
         if lines := describe_status(status):
             where = f" for series {index}" if len(statuses) > 1 else ""
             reason = f"{outcome.reason}, but at the fitted values{where}: {lines[0]}"
-            return outcome._replace(converged=False, reason=reason), log_likelihood
-    return outcome, log_likelihood
+            return outcome._replace(converged=False, reason=reason), log_likelihood, []
+    return outcome, log_likelihood, list(errors)
 
 
 def _explain(objective: Objective, calls: list[Call], first: Evaluation) -> str:

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 
 from .._api import compiled
 from .._api.arguments import Call, padded
+from .._inference.binding import bind
+from .._inference.method import Method
 from .._model.checks import working_dtype
 from .._model.model import Model
 from .._model.status import Status
@@ -41,7 +43,7 @@ class _Term(NamedTuple):
         model = self.space.place(self.call.model, self.space.leaves(z))
         call = self.call._replace(model=model, key=jax.random.fold_in(self.call.key, key_index))
         if self.loss is None:
-            value, status = compiled.log_likelihood(*call, self.length)
+            value, status, _ = compiled.log_likelihood(*call, self.length)
             return -value, status
         result = compiled.smooth(*call)
         value = jnp.asarray(self.loss(result))
@@ -86,17 +88,29 @@ class Objective:
 
     def __init__(self, space: Space, calls: list[Call], loss: Loss | None, max_steps: int, bar: Any) -> None:
         self.space, self.model, self.is_likelihood = space, calls[0].model, loss is None
-        self.method = calls[0].method._for_gradient_steps()
         self.dtype = working_dtype([call[:3] for call in calls])
         self.num_steps = sum(len(call.y) for call in calls)
         self.history: list[float] = []
         self.best: Evaluation | None = None
         self.met_nan = False
+        self._given_method = calls[0].method
         self._terms = [
-            _Term(space, _on_device(long._replace(method=self.method)), jnp.asarray(len(call.y)), loss)
+            _Term(space, _on_device(long), jnp.asarray(len(call.y)), loss)
             for call, long in zip(calls, padded(calls) if loss is None else calls, strict=True)
         ]
+        self.adapt_method(self.model)
         self._max_steps, self._bar, self._key_indices = max_steps, bar, itertools.count()
+
+    @property
+    def method(self) -> Method:
+        return self._terms[0].call.method
+
+    def adapt_method(self, model: Model) -> bool:
+        """Take the version of the user's method that suits steps near `model`. Returns whether that is a change."""
+        problems = [bind(model, term.call.y, term.call.inputs, len(term.call.y)) for term in self._terms]
+        before, method = self.method, self._given_method._for_gradient_steps(problems)
+        self._terms = [term._replace(call=term.call._replace(method=method)) for term in self._terms]
+        return not eqx.tree_equal(before, method)
 
     def next_key_index(self) -> np.ndarray:
         return np.asarray(next(self._key_indices), np.uint32)

@@ -51,7 +51,7 @@ def _value_shape(name: str, function: Callable, *arguments: Any, is_state: bool)
     except (TypeError, AttributeError, IndexError) as error:
         if isinstance(error, jax.errors.JAXTypeError):
             raise
-        if arguments and arguments[-1] is None and "None" in str(error):
+        if arguments and arguments[-1] is None and _uses_input(function, *arguments[:-1]):
             raise ValueError(f"{name} uses its input u, but no inputs were given; pass inputs=...") from error
         given = f" for a state of shape {arguments[0].shape}" if arguments else ""
         raise ValueError(f"{name} failed{given}: {error}") from error
@@ -69,6 +69,29 @@ def _value_shape(name: str, function: Callable, *arguments: Any, is_state: bool)
     if is_state and discrete:
         raise ValueError(f"{name} returned the discrete {type(distribution).__name__}; the state must be continuous.")
     return shape
+
+
+class _InputUsed(Exception):
+    pass
+
+
+class _InputProbe:
+    """An input that raises `_InputUsed` at any use."""
+
+    def _raise(self, *_: Any, **__: Any) -> Any:
+        raise _InputUsed
+
+    __getattr__ = __getitem__ = __iter__ = __len__ = __neg__ = __array__ = __jax_array__ = _raise
+    __add__ = __sub__ = __mul__ = __matmul__ = __truediv__ = __pow__ = __lt__ = __le__ = __gt__ = __ge__ = _raise
+    __radd__ = __rsub__ = __rmul__ = __rmatmul__ = __rtruediv__ = __rpow__ = _raise
+
+
+def _uses_input(function: Callable, x: Array, k: Array) -> bool:
+    try:
+        function(x, k, _InputProbe())
+    except Exception as error:
+        return isinstance(error, _InputUsed)
+    return False
 
 
 def _partly_missing(y: Any) -> Any:

@@ -15,7 +15,7 @@ class Chain(NamedTuple):
     conditional_cov: Matrices
 
     def step_back(self, following: Matrix) -> tuple[Matrix, Matrix]:
-        """For one link: cov[k] = D[k] + C[k] cov[k+1] C[k]' and lag_one_cov[k] = C[k] cov[k+1]."""
+        """For one step: cov[k] = D[k] + C[k] cov[k+1] C[k]' and lag_one_cov[k] = C[k] cov[k+1]."""
         lag_one = matmul(self.gain, following)
         return self.conditional_cov + row_products(lag_one, self.gain), lag_one
 
@@ -37,7 +37,11 @@ class Chain(NamedTuple):
         return jax.lax.scan(step, jnp.zeros_like(shocks[0]), (self.gain, shocks), reverse=True)[1]
 
 
+# Rounding the information moves a variance by about epsilon times this ratio of the two; 2% is where it would show.
+_MOST_ROUNDING = 0.02
+
+
 def is_lost_in_rounding(information: Matrices, cov: Matrices) -> Bool[Array, " T"]:
     """Whether rounding the information alone could move a variance by a few per cent, as under tiny process noise."""
     ratio: Vectors = diagonal(information) * diagonal(cov)
-    return jnp.any(epsilon(cov) * ratio > 0.02, axis=-1)
+    return jnp.any(epsilon(cov) * ratio > _MOST_ROUNDING, axis=-1)

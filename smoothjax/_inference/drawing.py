@@ -25,7 +25,7 @@ def is_pathwise(distribution: Any) -> bool:
 def draw(given: Callable[[Vector], Any], parents: Rows, stream: RandomStream) -> tuple[Rows, Weights]:
     """One draw from `given(parent)` for each parent, and log weights that are zero but carry a derivative.
 
-    Nothing shows whether a foreign `sample` is differentiable: one that hides a discrete choice has a derivative,
+    Nothing shows whether a user-defined `sample` is differentiable: one that hides a discrete choice has a derivative,
     but a wrong one. So unless it declares `has_rsample`, the draw is held fixed and its log density is
     differentiated instead (the score-function estimator), which is noisier but right for any sampler.
     """

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._model.distributions.continuous import Gaussian
 from .._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_root
+from .._numerics.discontinuity import may_jump
 from .._numerics.linalg import symmetric
 from .._numerics.trees import is_constant
 from .._numerics.types import Vector
@@ -51,8 +52,9 @@ def is_linear_gaussian(problem: Problem, function: Conditional) -> bool:
     x, step = problem.example
     if not isinstance(function(x, step), Gaussian):
         return False
-    _, jacobian, noise = _parts(function)
-    return is_constant(lambda x: (jacobian(x, step), noise(x, step)), x)
+    mean, jacobian, noise = _parts(function)
+    smooth_part_is_linear = is_constant(lambda x: (jacobian(x, step), noise(x, step)), x)
+    return smooth_part_is_linear and not may_jump(lambda x: mean(x, step), x)
 
 
 def is_time_invariant(problem: Problem, function: Conditional) -> bool:

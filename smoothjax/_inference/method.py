@@ -1,5 +1,6 @@
 """The base class of inference methods, and what its verbs return."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -49,6 +50,9 @@ class Estimates(NamedTuple):
 class Likelihood(NamedTuple):
     value: Scalar
     status: Codes
+
+
+Run = Callable[["Method", Any], tuple[Any, Any]]
 
 
 @public
@@ -108,6 +112,14 @@ class Method(Stored):
             whole, first_failure(found.status, found.state_status), mean[-1], found.cov[-1], jax.random.fold_in(key, 1)
         )
 
+    def _run(self, verb: str, *arguments: Any) -> tuple[Any, Any]:
+        """The verb's output, and any measure of its quality that `_select` needs."""
+        return getattr(self, verb)(*arguments), None
+
+    def _select(self, run: Run, operands: Any) -> tuple[Any, Any]:
+        """`run(self, operands)`. A method with several variants may run each, and return the better."""
+        return run(self, operands)
+
     def _estimate(self, problem: Problem, key: Key, needed_for: str) -> Any:
         for verb in ("filter", "smooth"):
             if self._implements(verb):
@@ -125,8 +137,8 @@ class Method(Stored):
     def _particles_a_step(self) -> int:
         return 1
 
-    def _for_gradient_steps(self) -> "Method":
-        """A cheaper version for an optimiser that averages over many calls."""
+    def _for_gradient_steps(self, problems: list[Problem]) -> "Method":
+        """A cheaper version for an optimiser's steps near these concrete problems. This one checks its result."""
         return self
 
 

@@ -2,15 +2,21 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._inference.method import Estimates, Likelihood, Method
+from .._inference.modes.multistart import NUM_DISPERSED
+from .._inference.modes.search import find_path_modes
+from .._inference.modes.state_equation import has_gaussian_posterior, is_twice_differentiable
 from .._inference.prediction import Predicted, predict_gaussian
 from .._inference.problem import Problem
 from .._model.distributions.continuous import Gaussian
+from .._model.series import as_count
+from .._model.status import Status, flag, root_cause
 from .._model.stored import Stored
 from .._numerics.memory import check_memory
 from .._numerics.random_streams import RandomStream
@@ -54,7 +60,11 @@ class Kalman(Method):
     """The Kalman filter and RTS smoother, for Gaussian models.
 
     It is exact where the means are linear in the state, and linearises them at the filter's estimate otherwise.
-    Any covariance may be singular. It has no options.
+    Any covariance may be singular.
+
+    Attributes:
+        num_starts: For a nonlinear model, the dispersed starts from which other modes are sought. That check takes
+            far longer than the filter; 0 turns it off. A linear model needs none.
 
     Example:
         ```python
@@ -68,9 +78,14 @@ class Kalman(Method):
         - Bierman (1977). Factorization Methods for Discrete Sequential Estimation. Academic Press.
     """
 
+    num_starts: int = eqx.field(static=True, default=NUM_DISPERSED, kw_only=True)
+
     _reports_failures: ClassVar[bool] = True
     _ignores_trailing_gaps: ClassVar[bool] = True
     _forecasts_by_drawing: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        object.__setattr__(self, "num_starts", as_count("num_starts", self.num_starts, 0))
 
     def check(self, problem: Problem, verb: str) -> None:
         example = problem.example
@@ -90,28 +105,42 @@ class Kalman(Method):
             check_memory(needed, "the length of y or the size of the state")
 
     def log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
-        return likelihood(problem, run_filter(problem))
+        return self._likelihood(problem, run_filter(problem))
 
     def smooth(self, problem: Problem, key: Key) -> Estimates:
         forward = run_filter(problem, smoothing=True)
-        found = likelihood(problem, forward)
+        found = self._likelihood(problem, forward)
         state, cov, lag_one_cov = smoothed_moments(forward)
         state_status = smoothed_variance_status(problem, forward, cov)
         return Estimates(state, cov, *found, state_status, None, lag_one_cov, _diagnostics(problem, forward))
 
     def filter(self, problem: Problem, key: Key) -> Estimates:
         forward = run_filter(problem)
-        mean, cov, found = forward.mean, forward.posterior.cov, likelihood(problem, forward)
+        mean, cov, found = forward.mean, forward.posterior.cov, self._likelihood(problem, forward)
         return Estimates(mean, cov, *found, diagnostics=_diagnostics(problem, forward))
 
     def sample(self, problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Codes]:
         forward = run_filter(problem, smoothing=True, for_draws=True)
         paths = draw_paths(forward, RandomStream.split(key, (problem.length,)), num_paths)
-        return (paths, likelihood(problem, forward).status)
+        return (paths, self._likelihood(problem, forward).status)
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
         forward = run_filter(past)
-        return predict_gaussian(whole, likelihood(past, forward).status, forward.mean[-1], forward.posterior.cov[-1])
+        return predict_gaussian(
+            whole, self._likelihood(past, forward).status, forward.mean[-1], forward.posterior.cov[-1]
+        )
+
+    def _likelihood(self, problem: Problem, forward: FilterRecord) -> Likelihood:
+        value, status = likelihood(problem, forward)
+        if self.num_starts == 0 or has_gaussian_posterior(problem) or not is_twice_differentiable(problem):
+            return Likelihood(value, status)
+        modes = find_path_modes(detach(problem.factored()), self.num_starts, first_start=detach(forward.mean))
+        # Other modes are reported only where the filter itself went well, since its failure is the likelier cause.
+        elsewhere = (modes.ambiguous | modes.first_is_elsewhere) & ~status.any()
+        return Likelihood(value, root_cause(status, flag(elsewhere, Status.MULTIPLE_MODES)))
+
+    def _for_gradient_steps(self, problems: list[Problem]) -> "Kalman":
+        return self if all(map(has_gaussian_posterior, problems)) else Kalman(num_starts=0)
 
 
 def _diagnostics(problem: Problem, forward: FilterRecord) -> KalmanDiagnostics:

@@ -4,13 +4,12 @@ The update is computed again whenever the pattern of missing components changes.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.batching import any_in_batch
 from .._numerics.linalg import epsilon
 from .._numerics.types import Flag
 from .square_root import for_one_series
@@ -33,19 +32,8 @@ def update_unless_steady(previous: Update, steady: Flag, model: SystemMatrices, 
         return update, unchanged.all(axis=(0, 1))
 
     return jax.lax.cond(
-        _in_every_series(steady), lambda: (previous, steady), lambda: for_one_series(compute)(previous.root, model)
+        ~any_in_batch(~steady), lambda: (previous, steady), lambda: for_one_series(compute)(previous.root, model)
     )
-
-
-@custom_vmap
-def _in_every_series(flags: Bool[Array, "..."]) -> Flag:
-    """`flags.all()`, over `vmap`'s axes too. The result is unbatched, so a `cond` on it runs only one branch."""
-    return flags.all()
-
-
-@_in_every_series.def_vmap
-def _(size: int, batched: Any, flags: Bool[Array, "..."]) -> tuple[Flag, bool]:
-    return _in_every_series(flags), False
 
 
 def is_long(length: int) -> bool:
@@ -69,7 +57,7 @@ def all_updates(
 
     def can_copy_block(state: tuple[Array, Update, Update, Flag]) -> Flag:
         k, _, _, steady = state
-        return _in_every_series(steady & jax.lax.dynamic_slice_in_dim(padded, k, _BLOCK))
+        return ~any_in_batch(~(steady & jax.lax.dynamic_slice_in_dim(padded, k, _BLOCK)))
 
     def copy_block(state: tuple[Array, Update, Update, Flag]) -> tuple:
         k, table, update, steady = state

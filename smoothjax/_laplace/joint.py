@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 
 from .._inference.problem import Problem, Step
 from .._numerics.ascent import Proposal, resolution
-from .._numerics.linalg import diagonal, value_score_information
-from .._numerics.trees import take
+from .._numerics.batching import any_in_batch
+from .._numerics.linalg import diagonal, negative_part, value_score_information
+from .._numerics.trees import select, take
 from .._numerics.types import Matrices, Matrix, Vector, Vectors
-from .banded import Banded
+from .banded import Banded, Elimination
 
 
 class Curvatures(NamedTuple):
@@ -48,16 +49,8 @@ def curvatures(problem: Problem, path: Vectors) -> Curvatures:
 
 
 def absolute(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """Negative eigenvalues change sign, on the scale of the diagonal so that units do not matter.
-
-    In the tail of a Student-t, the step that this gives goes straight to the observation.
-    """
-    scale = jnp.sqrt(jnp.abs(diagonal(matrices)))
-    scale = jnp.where(scale > 0, scale, 1)
-    units = scale[..., :, None] * scale[..., None, :]
-    values, vectors = jnp.linalg.eigh(matrices / units)
-    flipped = jnp.matmul(vectors * jnp.minimum(values, 0)[..., None, :], vectors.mT, precision="highest")
-    return matrices - 2 * flipped * units
+    """Negative eigenvalues change sign. In the tail of a Student-t, the resulting step goes to the observation."""
+    return matrices - 2 * negative_part(matrices)
 
 
 class Local(NamedTuple):
@@ -79,12 +72,12 @@ def evaluate(problem: Problem, path: Vectors) -> Local:
 
 def propose(problem: Problem, path: Vectors) -> Proposal:
     terms, score, information = evaluate(problem, path)
-    elimination = information.eliminate()
-    definite = elimination.definite.all()
-    newton = jnp.where(definite, elimination.solve(score), jnp.nan)
+    exact = information.eliminate()
+    definite = exact.definite.all()
 
-    def convexified() -> Vectors:
-        return jax.tree.map(absolute, curvatures(problem, path)).assemble().eliminate().solve(score)
+    def convexified() -> Elimination:
+        return select(definite, exact, jax.tree.map(absolute, curvatures(problem, path)).assemble().eliminate())
 
-    fallback = jax.lax.cond(definite, lambda: newton, convexified)
-    return Proposal(terms.sum(), score, newton, fallback, resolution(path, diagonal(information.diagonal)))
+    elimination = jax.lax.cond(any_in_batch(~definite), convexified, lambda: exact)
+    step, spacing = elimination.solve(score), resolution(path, diagonal(information.diagonal))
+    return Proposal(terms.sum(), score, jnp.where(definite, step, jnp.nan), step, spacing, extra=(terms, elimination))

@@ -1,32 +1,31 @@
 """The `Laplace` method."""
 
-import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._inference.chain import is_lost_in_rounding
 from .._inference.method import Estimates, Likelihood, Method
+from .._inference.modes.multistart import NUM_DISPERSED
+from .._inference.modes.search import MAX_ITERATIONS
+from .._inference.modes.state_equation import has_additive_noise
 from .._inference.prediction import Predicted, predict_from_gaussian
-from .._inference.problem import Problem, Step, inspect
+from .._inference.problem import Problem
 from .._model.series import as_count, as_tolerance
 from .._model.status import Status, first_failure, flag, root_cause
 from .._model.stored import Stored
-from .._numerics.ascent import ascend
 from .._numerics.derivatives import mask_failed
-from .._numerics.implicit import implicit
-from .._numerics.linalg import diagonal, epsilon, matmul
 from .._numerics.memory import check_memory
 from .._numerics.random_streams import RandomStream
-from .._numerics.trees import detach
-from .._numerics.types import Code, Codes, Key, Matrices, Paths, Vector, Vectors
+from .._numerics.types import Codes, Key, Paths
 from .._pickling import public
-from .banded import Elimination
-from .joint import evaluate, propose
-from .start import starting_paths
+from . import over_noises, over_states
+from .approximation import Approximation
+
+# In standard errors, and as fine as each type resolves on ordinary data. A last Newton step about squares them.
+_TOLERANCE = {"float32": 1e-2, "float64": 1e-5}
 
 
 @public
@@ -35,6 +34,12 @@ class LaplaceDiagnostics(Stored):
 
     Attributes:
         iterations: The paths that the search tried after its start.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        iterations = sj.smooth(model, y, method=sj.Laplace()).diagnostics.iterations
+        ```
     """
 
     iterations: Int[Array, ""]
@@ -43,75 +48,64 @@ class LaplaceDiagnostics(Stored):
         return [f"{int(self.iterations)} iterations"]
 
 
-class _Approximation(NamedTuple):
-    mode: Vectors
-    cov: Matrices
-    lag_one_cov: Matrices
-    elimination: Elimination
-    likelihood: Likelihood
-    iterations: Int[Array, ""]
-
-
 @public
 class Laplace(Method):
     """The mode of the whole path and a Gaussian about it, for models whose posterior has one mode.
 
-    It uses no particles, so it suits states of many components. It has no `filter`.
+    It uses no particles, so it suits states of many components. It has no `filter`. Where `initial` and
+    `transition` are built-in Gaussians whose covariance does not depend on the state, components may be noiseless.
 
     Attributes:
         tolerance: The distance from the mode, in standard errors, at which the search takes a last Newton step and
             stops. By default 0.01 in float32 and 0.00001 in float64.
         max_iterations: The most paths that the search may try.
+        num_starts: The dispersed starts from which other modes are sought, beside two that follow the data. A
+            linear Gaussian model needs none.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.smooth(model, y, method=sj.Laplace())
+        ```
+
+    References:
+        - Durbin and Koopman (2012). Time Series Analysis by State Space Methods, second edition, chapter 10.
+        - Jacobson and Mayne (1970). Differential Dynamic Programming.
     """
 
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
-    max_iterations: int = eqx.field(static=True, default=300, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=MAX_ITERATIONS, kw_only=True)
+    num_starts: int = eqx.field(static=True, default=NUM_DISPERSED, kw_only=True)
 
     _reports_failures: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         object.__setattr__(self, "tolerance", as_tolerance(self.tolerance))
         object.__setattr__(self, "max_iterations", as_count("max_iterations", self.max_iterations))
+        object.__setattr__(self, "num_starts", as_count("num_starts", self.num_starts, 0))
 
     def check(self, problem: Problem, verb: str) -> None:
         needed = 12 * problem.length * problem.size**2 * problem.dtype.itemsize
         check_memory(needed, "the length of y or the size of the state")
 
-    def _approximate(self, problem: Problem) -> _Approximation:
-        problem = problem.factored()
-        fixed = detach(problem)
-        starts = starting_paths(fixed)
-        tolerance = self.tolerance or (1e-2 if epsilon(starts) > 1e-10 else 1e-5)
-        ascents = jax.lax.map(lambda x: ascend(lambda z: propose(fixed, z), x, tolerance, self.max_iterations), starts)
-        first, second = jax.vmap(lambda x: fixed.log_terms(x).sum())(ascents.mode)
-        # At one and the same mode, a search that converged wins over one that did not.
-        margin = jnp.where((ascents.status[0] != 0) & (ascents.status[1] == 0), -0.01, 0.01)
-        found = jax.tree.map(lambda x: x[((second > first + margin) | jnp.isnan(first)).astype(jnp.int32)], ascents)
-
-        local = evaluate(fixed, found.mode)
-        mode, (terms, score, information) = implicit(lambda x: evaluate(problem, x), found.mode, local)
-        elimination = information.eliminate()
-        cov, lag_one_cov = elimination.chain.covariances()
-        value = jnp.sum(terms - 0.5 * (elimination.log_determinants - problem.size * math.log(2 * math.pi)))
-
-        unsettled = jnp.nan_to_num(jnp.max(score**2 / jnp.abs(diagonal(information.diagonal)), axis=1))
-        indefinite = ~elimination.definite
-        search = root_cause(
-            jnp.where(unsettled >= unsettled.max() / 4, found.status, 0),
-            flag(indefinite & (problem.steps.k == jnp.argmax(indefinite)), Status.NOT_POSITIVE_DEFINITE),
-        )
-        rounding = flag(is_lost_in_rounding(information.diagonal, cov) & ~indefinite.any(), Status.LOW_PRECISION)
-        status = first_failure(_inspect_path(fixed, *detach((mode, terms))), root_cause(search, rounding))
-        likelihood = Likelihood(mask_failed(value, search.any(), problem), status)
-        cov, lag_one_cov = (mask_failed(x, indefinite.any(), problem) for x in (cov, lag_one_cov))
-        return _Approximation(mode, cov, lag_one_cov, elimination, likelihood, found.iterations)
+    def _approximate(self, problem: Problem) -> tuple[Approximation, Likelihood]:
+        form = over_noises if has_additive_noise(problem) else over_states
+        tolerance = self.tolerance or _TOLERANCE[problem.dtype.name]
+        fit = form.approximate(problem.factored(), self.num_starts, tolerance, self.max_iterations)
+        # Without a proper mode to compare with, other modes say nothing more.
+        ambiguous = flag(fit.ambiguous & ~fit.search_status.any(), Status.MULTIPLE_MODES)
+        later = root_cause(fit.search_status, flag(fit.imprecise, Status.LOW_PRECISION), ambiguous)
+        value = mask_failed(fit.log_likelihood, fit.search_status.any(), problem)
+        return fit, Likelihood(value, first_failure(fit.model_status, later))
 
     def log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
-        return self._approximate(problem).likelihood
+        return self._approximate(problem)[1]
 
     def smooth(self, problem: Problem, key: Key) -> Estimates:
-        mode, cov, lag_one_cov, _, likelihood, iterations = self._approximate(problem)
-        return Estimates(mode, cov, *likelihood, lag_one_cov=lag_one_cov, diagnostics=LaplaceDiagnostics(iterations))
+        fit, likelihood = self._approximate(problem)
+        cov, lag_one_cov = (mask_failed(x, fit.indefinite, problem) for x in (fit.cov, fit.lag_one_cov))
+        diagnostics = LaplaceDiagnostics(fit.iterations)
+        return Estimates(fit.mode, cov, *likelihood, lag_one_cov=lag_one_cov, diagnostics=diagnostics)
 
     def filter(self, problem: Problem, key: Key) -> Estimates:
         raise ValueError(
@@ -119,24 +113,13 @@ class Laplace(Method):
         )
 
     def sample(self, problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Codes]:
-        fit = self._approximate(problem)
-        noise = jax.vmap(lambda s: s.normal((problem.size, num_paths)))(RandomStream.split(key, (problem.length,)))
-        shocks = jax.vmap(matmul)(fit.elimination.conditional_root, noise.astype(problem.dtype))
-        return (fit.mode + jnp.moveaxis(fit.elimination.chain.propagate(shocks), -1, 0), fit.likelihood.status)
+        fit, likelihood = self._approximate(problem)
+        normals = jax.vmap(lambda s: s.normal((problem.size, num_paths)))(RandomStream.split(key, (problem.length,)))
+        paths = fit.draw(normals.astype(problem.dtype))
+        # A draw that follows a noiseless equation may leave the region where the transition is defined.
+        invalid = ~jnp.isfinite(paths).all(axis=(0, 2)) & ~likelihood.status.any()
+        return paths, root_cause(likelihood.status, flag(invalid, Status.INVALID_MODEL))
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
-        fit = self._approximate(past)
-        return predict_from_gaussian(whole, fit.likelihood.status, fit.mode[-1], fit.cov[-1], key)
-
-
-def _inspect_path(problem: Problem, path: Vectors, terms: Array) -> Codes:
-    def one(x: Vector, parent: Vector, term: Array, step: Step, transition_step: Step) -> Code:
-        moving = jnp.where(
-            step.k == 0, inspect(problem.initial(), x), inspect(problem.transition(parent, transition_step), x)
-        )
-        observing = jnp.where(jnp.isnan(step.y).all(), 0, inspect(problem.observation(x, step), step.y))
-        code = root_cause(moving, jnp.where(jnp.isfinite(term) & (observing == Status.NO_DENSITY), 0, observing))
-        failure = jnp.where(term == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION, Status.INVALID_MODEL)
-        return jnp.where(jnp.isfinite(term) | (code == Status.NO_DENSITY), code, failure).astype(jnp.int32)
-
-    return jax.vmap(one)(path, jnp.roll(path, 1, axis=0), terms, problem.steps, problem.transition_steps)
+        fit, likelihood = self._approximate(past)
+        return predict_from_gaussian(whole, likelihood.status, fit.mode[-1], fit.cov[-1], key)

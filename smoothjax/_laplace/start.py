@@ -6,38 +6,59 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._inference.modes.multistart import DISPERSION, dispersed_normals, with_median_path
 from .._inference.problem import Problem, Step
-from .._model.distributions.continuous import Continuous, MultivariateNormal
+from .._model.distributions.continuous import MultivariateNormal, Normal, StudentT
 from .._numerics.ascent import Proposal, ascend, propose_dense
-from .._numerics.linalg import factorise, matmul, value_score_information
-from .._numerics.types import Matrix, Vector, Vectors
+from .._numerics.batching import any_in_batch
+from .._numerics.linalg import diagonal, factorise, matmul, value_score_information
+from .._numerics.trees import select
+from .._numerics.types import Matrix, Paths, Vector, Vectors
 from .joint import absolute
 
+# A user-defined distribution promises no moments, so they are taken from this many draws. The keys are fixed, so the
+# method stays deterministic.
+_DRAWS = 15
+# One step's search need only reach the right basin: this many standard errors, in at most this many evaluations.
+_TOLERANCE, _MAX_EVALUATIONS = 0.5, 60
+# A dispersed start this many nats below the central one is out of reach of those evaluations, as where a vague prior
+# meets an exponential, or outside the support.
+_HOPELESS = 1e6
 
-def _centre(distribution: Any, otherwise: Vector) -> Vector:
-    if isinstance(distribution, Continuous):
-        centre = distribution.mean if isinstance(distribution, MultivariateNormal) else distribution.loc
-        return jnp.broadcast_to(centre, distribution.shape).ravel()
+
+def _centre_and_spread(distribution: Any, otherwise: Vector) -> tuple[Vector, Vector]:
+    if isinstance(distribution, MultivariateNormal):
+        return distribution.mean, jnp.sqrt(diagonal(distribution.cov))
+    if isinstance(distribution, Normal | StudentT):
+        centre, spread = (
+            jnp.broadcast_to(x, distribution.shape).ravel() for x in (distribution.loc, distribution.scale)
+        )
+        return centre, spread
     if not hasattr(distribution, "sample"):
-        return otherwise
-    # A foreign distribution promises no mean. The keys are fixed, so the method stays deterministic.
-    draws = jax.vmap(distribution.sample)(jax.random.split(jax.random.key(0), 15))
-    return jnp.median(draws, axis=0).ravel().astype(otherwise.dtype)
+        return otherwise, jnp.zeros_like(otherwise)
+    draws = jax.vmap(distribution.sample)(jax.random.split(jax.random.key(0), _DRAWS)).reshape(_DRAWS, -1)
+    centre = jnp.median(draws, axis=0)
+    return centre.astype(otherwise.dtype), jnp.abs(draws - centre[None]).mean(axis=0).astype(otherwise.dtype)
 
 
-def starting_paths(problem: Problem) -> Float[Array, "2 T p"]:
-    """A rough filter's path, which follows the data, and a constant one, which no outlier can lead astray."""
-    first = _centre(problem.initial(), problem.example[0])
-    followed = _follow_data(problem, first)
-    return jnp.stack([followed, jnp.broadcast_to(jnp.nanmedian(followed, axis=0), followed.shape)])
+def starting_paths(problem: Problem, num_dispersed: int) -> Paths:
+    """A rough filter's path, a constant one, and the paths of filters whose searches start from dispersed points."""
+    first = _centre_and_spread(problem.initial(), problem.example[0])
+    paths = jax.vmap(lambda normals: _follow_data(problem, first, normals))(dispersed_normals(problem, num_dispersed))
+    return with_median_path(paths)
 
 
-def _follow_data(problem: Problem, first: Vector) -> Vectors:
-    """A Gaussian filter that needs only log densities: it seeks the mode of each pair (x[k-1], x[k]) in turn."""
+def _follow_data(problem: Problem, first: tuple[Vector, Vector], normals: Vectors) -> Vectors:
+    """A Gaussian filter that needs only log densities: it seeks the mode of each pair (x[k-1], x[k]) in turn.
+
+    `normals` move each step's belief by its own standard deviations, and the search's start by the transition's.
+    """
     size = problem.size
 
-    def forward_step(belief: tuple[Vector, Matrix], scanned: tuple[Step, Step]) -> tuple[tuple[Vector, Matrix], Vector]:
-        (mean, precision), (step, transition_step) = belief, scanned
+    def forward_step(
+        belief: tuple[Vector, Matrix], scanned: tuple[Step, Step, Vector]
+    ) -> tuple[tuple[Vector, Matrix], Vector]:
+        (mean, precision), (step, transition_step, normal) = belief, scanned
 
         def log_density(pair: Float[Array, " 2*p"]) -> Array:
             parent, x = pair[:size], pair[size:]
@@ -49,21 +70,20 @@ def _follow_data(problem: Problem, first: Vector) -> Vectors:
         def curvature(pair: Array) -> tuple[Array, Array, Array]:
             value, score, information = value_score_information(log_density, pair)
             definite = factorise(information).is_positive_definite
-            return value, score, jax.lax.cond(definite, lambda m: m, absolute, information)
+            return value, score, jax.lax.cond(any_in_batch(~definite), absolute, lambda m: m, information)
 
         def propose(pair: Array) -> Proposal:
             value, score, information = curvature(pair)
             return propose_dense(pair, value, score, information, information)
 
-        start = jnp.concatenate(
-            [mean, jnp.where(step.k == 0, first, _centre(problem.transition(mean, transition_step), mean))]
-        )
-        pair = ascend(propose, start, 0.5, 60).mode
+        centre, spread = select(step.k == 0, first, _centre_and_spread(problem.transition(mean, transition_step), mean))
+        central, dispersed = (jnp.concatenate([mean, centre + by * spread * normal]) for by in (0, DISPERSION))
+        start = jnp.where(log_density(dispersed) > log_density(central) - _HOPELESS, dispersed, central)
+        pair = ascend(propose, start, _TOLERANCE, _MAX_EVALUATIONS).mode
         factors = factorise(curvature(pair)[2])
-        root = factors.root[size:, size:]
-        usable = factors.is_positive_definite
-        return (pair[size:], jnp.where(usable, matmul(root, root.T), precision)), pair[size:]
+        root, usable = factors.root[size:, size:], factors.is_positive_definite
+        x = pair[size:] + jnp.where(usable, matmul(factors.whitener[size:, size:].T, normal), 0)
+        return (x, jnp.where(usable, matmul(root, root.T), precision)), pair[size:]
 
-    return jax.lax.scan(
-        forward_step, (first, jnp.eye(size, dtype=problem.dtype)), (problem.steps, problem.transition_steps)
-    )[1]
+    start = first[0], jnp.eye(size, dtype=problem.dtype)
+    return jax.lax.scan(forward_step, start, (problem.steps, problem.transition_steps, normals))[1]

@@ -13,7 +13,13 @@ from .._pickling import public
 
 @public
 class Status(enum.IntEnum):
-    """The code that `.status` holds for each step. `Status(code).message` names the cause and the remedy."""
+    """The code that `.status` holds for each step. `Status(code).message` names the cause and the remedy.
+
+    Example:
+        ```python
+        print(sj.Status.FILTER_COLLAPSED.message)
+        ```
+    """
 
     OK = 0
     INVALID_DATA = 1
@@ -30,6 +36,8 @@ class Status(enum.IntEnum):
     NOT_POSITIVE_DEFINITE = 12
     POOR_LINEARISATION = 13
     NOT_FINITE = 14
+    MULTIPLE_MODES = 15
+    NOISY_LIKELIHOOD = 16
 
     @property
     def message(self) -> str:
@@ -50,8 +58,9 @@ _MESSAGES = {
         "semidefinite; make its functions valid for every state, for example with exp or softplus."
     ),
     Status.NO_DENSITY: (
-        "A component has no noise, so the model has no density here; use method=Kalman(), which allows that, "
-        "or give the component some noise."
+        "A component has no noise, and this method needs a density here. For an observation without noise use "
+        "method=Kalman(). For a state, write initial and transition with Normal or MultivariateNormal and use "
+        'Particle(proposal="auto"). Otherwise give the component some noise.'
     ),
     Status.LOW_PRECISION: (
         "The floating-point type cannot resolve the spread of the data or the state at their magnitude, or under so "
@@ -62,12 +71,13 @@ _MESSAGES = {
         "or use an observation distribution that allows it."
     ),
     Status.FILTER_COLLAPSED: (
-        "Almost no particle explains this observation, as after a gross outlier or under too vague a prior; "
-        "raise num_particles, narrow the prior, use a heavy-tailed observation, or use Kalman() or Laplace()."
+        "Almost no particle explains this observation, as after a gross outlier or under too vague a prior; raise "
+        'num_particles, narrow the prior, or use a heavy-tailed observation. Particle(proposal="auto") guides the '
+        "particles where initial and transition are Normal or MultivariateNormal and there is one mode."
     ),
     Status.THIN_BACKWARD_SAMPLE: (
-        "Too few particles lead to the state at this step for its spread to be estimated; "
-        "raise num_particles, or use Kalman() or Laplace(), which suit small process noise."
+        "Too few distinct particles lead to the state at this step for its spread to be estimated; raise "
+        'num_particles, with proposal="auto" and widen=True. To filter a constant component, use method=Kalman().'
     ),
     Status.KINK_OR_EDGE: (
         "The mode sits at a kink or an edge of the density, where curvature gives no standard error; "
@@ -81,19 +91,37 @@ _MESSAGES = {
         "use sample() under Particle(), with more particles or starts."
     ),
     Status.POOR_LINEARISATION: (
-        "The observation's mean bends too much between the predicted and the updated state for the extended Kalman "
-        "filter to follow; use method=Laplace() or method=Particle(), or narrow the prior."
+        "The model bends too much between the predicted and the updated state for the extended Kalman filter to "
+        "follow; use method=Particle(), or narrow the prior."
     ),
     Status.NOT_FINITE: (
         "The method returned NaN, infinity or a negative variance here, though the model is valid at its estimates; "
         "check the method's arithmetic, or use another method."
+    ),
+    Status.MULTIPLE_MODES: (
+        "The posterior has another mode with real mass here, which an approximation about one mode leaves out; use "
+        'sample() or log_likelihood() under Particle(proposal="bootstrap") with many particles, or rule the other '
+        "mode out with a narrower prior."
+    ),
+    Status.NOISY_LIKELIHOOD: (
+        "So few particles carry the weight at these steps that the log-likelihood may be a nat or more off, though "
+        'the states are usable; raise num_particles, with proposal="auto".'
     ),
 }
 
 
 @public
 class StatusWarning(RuntimeWarning, UserWarning):
-    """Given once by a call outside `jit` whose result is not ok."""
+    """Given once by a call outside `jit` whose result is not ok, or whose log-likelihood is over a nat uncertain.
+
+    Example:
+        ```python
+        import warnings
+
+        with warnings.catch_warnings(action="error", category=sj.StatusWarning):
+            result = sj.smooth(sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4])
+        ```
+    """
 
 
 def flag(condition: Bool[Array, "*steps"], status: Status) -> Int[Array, "*steps"]:

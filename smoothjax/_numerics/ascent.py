@@ -72,11 +72,19 @@ _STALLED_LENGTH = 1 / 16
 _STALLED_MARGIN = 8
 
 
-def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float, max_iterations: int) -> Ascent:
+def ascend(
+    propose: Callable[[Point], Proposal],
+    start: Point,
+    tolerance: float,
+    max_iterations: int | Array,
+    retract: Callable[[Point, Proposal, Point], Point] | None = None,
+) -> Ascent:
     """Climb to a local maximum.
 
     A step is taken if the value rises by a quarter of `score . step`. Otherwise the fallback is taken, halved until
     the value rises. The loop evaluates one point an iteration, so the objective is compiled once.
+
+    `retract(x, proposal, step)` gives the point that a step leads to, where that is not `x + step`.
     """
     propose, eps = jax.jit(propose), epsilon(start)
 
@@ -86,7 +94,8 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
     def iterate(state: _State) -> _State:
         here, first = state.here, state.evaluations == 0
         step = jnp.where(first, 0, jnp.where(state.falling_back, state.length * here.fallback, own_step(here)))
-        there = propose(state.x + step)
+        x = state.x + step if retract is None else jnp.where(first, state.x, retract(state.x, here, step))
+        there = propose(x)
         squared = _dot(there.score, jnp.where(jnp.isnan(there.newton), there.fallback, there.newton))
         distance, rise, slope = jnp.sqrt(jnp.abs(squared)), there.value - here.value, _dot(here.score, step)
         required = jnp.where(state.falling_back, 0, _SUFFICIENT_RISE * slope)
@@ -113,7 +122,7 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
         status = jnp.where(accepted & finite & (distance <= close_enough), Termination.CONVERGED, status).astype(
             jnp.int32
         )
-        moved = select(accepted, (state.x + step, there, distance), (state.x, here, state.distance))
+        moved = select(accepted, (x, there, distance), (state.x, here, state.distance))
         falling_back = ~accepted | ~jnp.isfinite(own_step(there).ravel()[0])
         return _State(*moved, falling_back, length, state.evaluations + 1, status)
 
@@ -123,6 +132,8 @@ def ascend(propose: Callable[[Point], Proposal], start: Point, tolerance: float,
     blank = jax.tree.map(lambda like: jnp.full(like.shape, zero, like.dtype), jax.eval_shape(propose, start))
     state = _State(start, blank, zero, never, zero + 1, count, count + _RUNNING)
     state = jax.lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
+    if retract is not None:
+        return Ascent(state.x, state.evaluations - 1, state.status, state.here.extra)
     # One more Newton step costs no evaluation, and squares the error.
     mode = state.x + jnp.where(
         (state.status == Termination.CONVERGED) & ~jnp.isnan(state.here.newton), state.here.newton, 0

@@ -152,6 +152,17 @@ def factorise_positive(matrix: Matrix, where_flat: Vector) -> Factors:
     return _eliminate(matrix, lambda pivot, j: jnp.where(jnp.abs(pivot) > 0, jnp.abs(pivot), where_flat[j]))
 
 
+def negative_part(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """What the negative eigenvalues contribute, found on the scale of the diagonal so that units do not matter."""
+    if matrices.shape[-1] == 1:
+        return jnp.minimum(matrices, 0)
+    scale = jnp.sqrt(jnp.abs(diagonal(matrices)))
+    scale = jnp.where(scale > 0, scale, 1)
+    units = scale[..., :, None] * scale[..., None, :]
+    values, vectors = jnp.linalg.eigh(matrices / units)
+    return jnp.matmul(vectors * jnp.minimum(values, 0)[..., None, :], vectors.mT, precision="highest") * units
+
+
 def value_score_information(function: Callable[[Vector], Scalar], x: Vector) -> tuple[Scalar, Vector, Matrix]:
     """A log density, its gradient and minus its Hessian, from one evaluation."""
 

@@ -1,6 +1,5 @@
 """What `Particle` reports of its own computation."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -9,13 +8,16 @@ from .._inference.problem import Problem
 from .._model.stored import Stored
 from .._numerics.linalg import wrap
 from .._numerics.trees import detach
-from .._numerics.types import Matrices, Scalar
+from .._numerics.types import Scalar
 from .._pickling import public
 from .._results.report import name_steps
 from .backward.modes import Modes
 from .forward import FilterSummary
-from .paths import Paths
-from .pooling import Pooled, RepeatMask, average
+from .pooling import Pooled, RepeatMask, average, resolved_variance
+
+# A Gaussian has 0.3% of its mass beyond three standard errors. A tenth there is twice a 95% interval's error rate,
+# and well clear of the noise in the paths that estimate it.
+_FAR, _SECOND_MODE_MASS = 3.0, 0.1
 
 
 @public
@@ -30,12 +32,20 @@ class ParticleDiagnostics(Stored):
         repeat_states: Each repeat's estimate, `(N, T, ...)`.
         repeat_log_likelihoods: Each repeat's log-likelihood, `(N,)`.
         monte_carlo_stderr: The Monte Carlo standard error of `state`; NaN with one repeat.
-        log_likelihood_stderr: That of `log_likelihood`, by the jackknife; NaN with one repeat.
-        observed_information: Minus the Hessian of each step's objective.
+        log_likelihood_stderr: The root mean square error of `log_likelihood`, its downward bias included.
+        observed_information: Minus the Hessian of each step's objective. Under a guide, a direction that the
+            next state fixes gets about a thousand times the inverse of its variance, in place of infinity.
         complete_information: The same with the backward weights held fixed.
         cross_information: Between `x[k]` (rows) and `x[k+1]`, with T - 1 entries; `None` from `filter`.
         far_mass: The posterior probability beyond 3 standard errors of `state`, in the worst component, `(T,)`.
         second_mode: Where `far_mass` is over 0.1, so that a Gaussian interval misleads, `(T,)`.
+        guided: Whether the guided filter gave this result, and not the bootstrap filter.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperTanh(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        error = sj.smooth(model, y, key=jax.random.key(0)).diagnostics.log_likelihood_stderr
+        ```
     """
 
     filter_ess: Float[Array, "N T"]
@@ -51,6 +61,7 @@ class ParticleDiagnostics(Stored):
     cross_information: Float[Array, "T-1 *states"] | None
     far_mass: Float[Array, " T"]
     second_mode: Bool[Array, " T"]
+    guided: Bool[Array, ""] | bool = False
 
     def _summary(self) -> list[str]:
         least = [np.asarray(ess).mean(axis=0).min() for ess in (self.filter_ess, self.backward_ess)]
@@ -58,7 +69,7 @@ class ParticleDiagnostics(Stored):
             f"Monte Carlo error {np.median(self.monte_carlo_stderr):.2g} in the state (median), "
             f"{self.log_likelihood_stderr:.2g} in the log-likelihood",
             f"least effective sample size {least[0]:.0f} (filter), {least[1]:.0f} (backward), "
-            f"as the mean of {len(self.filter_ess)} repeats",
+            f"as the mean of {len(self.filter_ess)} {'guided' if self.guided else 'bootstrap'} repeats",
         ]
         if self.second_mode.any():
             lines.append(
@@ -72,37 +83,30 @@ def diagnose(
     problem: Problem,
     summary: FilterSummary,
     modes: Modes,
-    draws: Paths,
-    is_finite_repeat: RepeatMask,
+    cross: Float[Array, "N T p p"] | None,
+    draws: Float[Array, "N n T p"],
+    included: RepeatMask,
     pooled: Pooled,
-    cov: Matrices,
-    cross: Matrices | None,
+    log_likelihood_stderr: Scalar,
+    guided: bool,
 ) -> ParticleDiagnostics:
-    spread = average(wrap(modes.state - pooled.state, problem.period) ** 2, is_finite_repeat)
-    far = wrap(draws - pooled.state, problem.period) ** 2 > 9 * jnp.diagonal(cov, axis1=1, axis2=2)
-    far_mass = average(far.astype(problem.dtype).mean(axis=1), is_finite_repeat).max(axis=-1)
-    each = summary.log_increment.sum(axis=1)
+    spread = average(wrap(modes.state - pooled.state[None], problem.period) ** 2, included)
+    variance = resolved_variance(pooled.state, pooled.cov)
+    far = wrap(draws - pooled.state[None, None], problem.period) ** 2 > _FAR**2 * variance[None, None]
+    far_mass = average(far.astype(problem.dtype).mean(axis=1), included).max(axis=-1)
     return ParticleDiagnostics(
         filter_ess=summary.ess,
         backward_ess=modes.backward_ess,
         iterations=modes.iterations,
         widened=modes.widened,
         repeat_states=problem.vectors(modes.state),
-        repeat_log_likelihoods=each,
-        monte_carlo_stderr=problem.vectors(detach(jnp.sqrt(spread / (is_finite_repeat.sum(axis=0)[:, None] - 1)))),
-        log_likelihood_stderr=_jackknife_stderr(detach(each)),
-        observed_information=problem.matrices(pooled.information),
-        complete_information=problem.matrices(average(modes.complete_information, is_finite_repeat)),
-        cross_information=None if cross is None else problem.matrices(cross),
+        repeat_log_likelihoods=summary.log_increment.sum(axis=1),
+        monte_carlo_stderr=problem.vectors(detach(jnp.sqrt(spread / (included.sum(axis=0)[:, None] - 1)))),
+        log_likelihood_stderr=log_likelihood_stderr,
+        observed_information=problem.matrices(average(modes.observed_information, pooled.members)),
+        complete_information=problem.matrices(average(modes.complete_information, pooled.members)),
+        cross_information=None if cross is None else problem.matrices(average(cross, pooled.members)[:-1]),
         far_mass=far_mass,
-        second_mode=far_mass > 0.1,
+        second_mode=far_mass > _SECOND_MODE_MASS,
+        guided=jnp.array(guided),
     )
-
-
-def _jackknife_stderr(log_likelihoods: Float[Array, " N"]) -> Scalar:
-    """Of the log of the mean. Unlike the delta method, it grows without bound when one repeat dominates."""
-    logs = log_likelihoods - log_likelihoods.max()
-    top = jnp.arange(len(logs)) == jnp.argmax(logs)
-    without_top = jax.nn.logsumexp(jnp.where(top, -jnp.inf, logs))
-    left_out = jnp.where(top, without_top, jnp.log(jnp.exp(logs).sum() - jnp.exp(logs)))
-    return jnp.sqrt((len(logs) - 1) * jnp.var(left_out))

@@ -20,8 +20,10 @@ from .resampling import as_weights, evenly_spaced, gather, systematic
 
 
 class Cloud(NamedTuple):
+    """One step's weighted particles."""
+
     particles: Rows
-    log_weights: Weights  # The largest is zero.
+    log_weights: Weights  # Under the bootstrap filter the largest is zero.
     ancestors: Int[Array, " M"]  # The resampled indices, in order: the parents of the next step's particles.
 
     def at(self, index: Int[Array, "*n"]) -> Float[Array, "p *n"]:
@@ -49,6 +51,7 @@ class FilterSummary(NamedTuple):
     invalid: Bool[Array, " T"]  # Whether a particle or a weight is NaN.
     example_particle: Vectors  # One particle, at which to inspect the model.
     example_parent: Vectors
+    resampled: Bool[Array, " T"]  # Whether these weights were spent in a resampling, or carried on.
 
 
 def inherited(log_weights: Weights, index: Int[Array, " n"], discount: float) -> Float[Array, " n"]:
@@ -57,6 +60,14 @@ def inherited(log_weights: Weights, index: Int[Array, " n"], discount: float) ->
     Scibior and Wood (2021); the discount of Tan, Hooker and Ionides (2024) keeps the variance bounded in time.
     """
     return discount * gather(derivative_only(log_weights), index)
+
+
+def observation_log_weights(problem: Problem, particles: Rows, step: Step) -> Weights:
+    log_weights = over_particles(lambda x: problem.log_observation(x, step), particles)
+    if isinstance(problem.observation(*problem.example), Distribution):
+        return log_weights
+    # A particle outside the support shows that it has an edge, whose movement no derivative here can see.
+    return mask_failed_derivative(log_weights, jnp.any(log_weights == -jnp.inf), problem.model)
 
 
 def run_filter(problem: Problem, keys: StepKeys, count: int, discount: float) -> tuple[History, FilterSummary]:
@@ -75,10 +86,7 @@ def run_filter(problem: Problem, keys: StepKeys, count: int, discount: float) ->
         prior = jnp.where(first, parents.log_weights, inherited(parents.log_weights, ancestors, discount) + scores)
         prior = derivative_only(jax.nn.log_softmax(prior) + jnp.log(count).astype(dtype))
 
-        log_weights = prior + over_particles(lambda x: problem.log_observation(x, step), particles)
-        if not isinstance(problem.observation(*problem.example), Distribution):
-            # A particle outside the support shows that it has an edge, whose movement no derivative here can see.
-            log_weights = mask_failed_derivative(log_weights, jnp.any(log_weights == -jnp.inf), problem.model)
+        log_weights = prior + observation_log_weights(problem, particles, step)
         # Infinity marks NaN here, since a maximum need not propagate NaN on every backend.
         # The parents are finite already, but a second use keeps XLA from fusing the model into their scalar gather.
         valid = (log_weights < jnp.inf) & jnp.isfinite(component_sum(particles)) & jnp.isfinite(resampled[0])
@@ -94,6 +102,7 @@ def run_filter(problem: Problem, keys: StepKeys, count: int, discount: float) ->
             invalid=peak == jnp.inf,
             example_particle=first_particle(particles),
             example_parent=first_particle(resampled),
+            resampled=jnp.array(True),
         )
         ancestors = systematic(jax.lax.stop_gradient(weights), step_keys.offset(RESAMPLING).astype(dtype))
         return Cloud(particles, log_weights, ancestors), (parents, summary)

@@ -1,43 +1,36 @@
-"""The `Particle` method: its options, and how each verb is put together from the passes."""
+"""The `Particle` method: its options, and their checks."""
 
 import dataclasses
-import math
 import numbers
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from .._inference.chain import Chain, is_lost_in_rounding
-from .._inference.method import Estimates, Likelihood, Method
-from .._inference.prediction import NUM_DRAWS, Predicted, predict_by_drawing
+from .._inference.method import Estimates, Likelihood, Method, Run
+from .._inference.modes.guide import can_be_guided, smoothing_guide
+from .._inference.prediction import Predicted
 from .._inference.problem import Problem
 from .._model.series import as_count, as_tolerance
-from .._model.status import Status, first_failure, flag, root_cause
-from .._numerics.linalg import diagonal, matmul
 from .._numerics.memory import check_memory
-from .._numerics.trees import take
-from .._numerics.types import Codes, Key, Paths
+from .._numerics.types import Codes, Flag, Key, Paths
 from .._pickling import public
-from . import pooling
+from . import verbs
 from .backward.iterations import ITERATIONS
-from .backward.modes import Search, cross_information, find_modes
-from .diagnostics import diagnose
-from .forward import FilterSummary, History, inherited, run_filter
-from .keys import PATHS, StepKeys
-from .paths import distinct_count, draw_filter_states, simulate_backwards, with_score_derivative
-from .repeats import choose_batch_size, history_bytes, over_repeats
+from .backward.modes import Search
+from .repeats import choose_batch_size, history_bytes
 from .resampling import MAX_PARTICLES
+from .selection import Quality, run_better
 
-_DIAGNOSTIC_PATHS, _LEAST_DISTINCT_PATHS = 256, 20
+_PROPOSALS = ("auto", "bootstrap", "guided")
+# Two repeats a device give a gradient step some averaging; the optimiser does the rest over its steps.
+_REPEATS_A_STEP = 2
 
 
 @public
 class Particle(Method):
-    """The maximum likelihood particle smoother, for any model whose transition has a density.
+    """The maximum likelihood particle smoother, for any model whose transition is Gaussian or has a density.
 
     `num_starts=0, widen=False` is the method as the paper prints it.
 
@@ -45,7 +38,7 @@ class Particle(Method):
         num_particles: The particles in each repeat, M.
         num_repeats: The independent repeats that are averaged, N.
         iteration: How a mode is sought: `"newton"`, `"em-gradient"`, `"bhhh"` or `"em"`.
-        num_starts: The particles tried as starts, beside the filter's mean.
+        num_starts: The particles tried as starts, beside the filter's mean, under the bootstrap filter.
         widen: Whether to widen a Gaussian mixture at steps where few particles carry the backward weight.
         discount: The share of the weights' derivative that survives a resampling. At 1 the gradient has no bias
             from it, but a variance that grows with the length of the series.
@@ -54,6 +47,22 @@ class Particle(Method):
         max_iterations: The most points that one search may try.
         batch_size: The repeats that run at once on a device. By default it is chosen for the backend.
         mesh: A `jax.sharding.Mesh` over whose devices the repeats are shared.
+        proposal: `"bootstrap"` draws from the transition, as the paper does. `"guided"` draws near the data, by a
+            guide built from the model's derivatives; it needs built-in Gaussians in `initial` and `transition`, and
+            without them the bootstrap filter runs. `"auto"` keeps the bootstrap filter where it is healthy, and
+            otherwise takes a guide that can be trusted. With `widen=False` it is `"bootstrap"`.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperTanh(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        result = sj.smooth(model, y, method=sj.Particle(num_particles=1000), key=jax.random.key(0))
+        ```
+
+    References:
+        - Surya (2023). Maximum likelihood smoothing estimation in state-space models: an incomplete-information
+          based approach. arXiv:2303.16364.
+        - Guarniero, Johansen and Lee (2017). The iterated auxiliary particle filter.
+        - Vihola, Helske and Franks (2020). Importance sampling type estimators based on approximate marginal MCMC.
     """
 
     num_particles: int = eqx.field(static=True, default=1000)
@@ -66,6 +75,7 @@ class Particle(Method):
     max_iterations: int = eqx.field(static=True, default=200, kw_only=True)
     batch_size: int | None = eqx.field(static=True, default=None, kw_only=True)
     mesh: Mesh | None = eqx.field(static=True, default=None, kw_only=True)
+    proposal: str = eqx.field(static=True, default="auto", kw_only=True)
 
     is_random: ClassVar[bool] = True
     _reports_failures: ClassVar[bool] = True
@@ -78,6 +88,8 @@ class Particle(Method):
         object.__setattr__(self, "tolerance", as_tolerance(self.tolerance))
         if not isinstance(self.iteration, str) or self.iteration not in ITERATIONS:
             raise ValueError(f"iteration is {self.iteration!r}; it needs to be one of {list(ITERATIONS)}.")
+        if not isinstance(self.proposal, str) or self.proposal not in _PROPOSALS:
+            raise ValueError(f"proposal is {self.proposal!r}; it needs to be one of {list(_PROPOSALS)}.")
         if not isinstance(self.widen, bool):
             raise ValueError(f"widen is {self.widen!r}; it needs to be True or False.")
         if not isinstance(self.discount, numbers.Real) or not 0 <= self.discount <= 1:
@@ -87,8 +99,10 @@ class Particle(Method):
             raise ValueError(f"mesh is {self.mesh!r}; it needs to be a jax.sharding.Mesh.")
 
     def check(self, problem: Problem, verb: str) -> None:
-        if not hasattr(moving := problem.transition(*problem.example), "sample"):
-            raise ValueError(f"transition returned a {type(moving).__name__}; Particle needs it to have sample(key).")
+        if not hasattr(transition := problem.transition(*problem.example), "sample"):
+            raise ValueError(
+                f"transition returned a {type(transition).__name__}; Particle needs it to have sample(key)."
+            )
         size, itemsize = problem.size, problem.dtype.itemsize
         keeps_history = verb not in ("log_likelihood", "forecast")
         repeat = keeps_history * history_bytes(problem, self.num_particles) + 12 * size * itemsize * self.num_particles
@@ -105,95 +119,56 @@ class Particle(Method):
     def _particles_a_step(self) -> int:
         return self.num_particles * self.num_repeats
 
-    def _for_gradient_steps(self) -> "Particle":
-        devices = 1 if self.mesh is None else self.mesh.size
-        return dataclasses.replace(self, num_repeats=min(self.num_repeats, 2 * devices))
+    @property
+    def _chooses(self) -> bool:
+        return self.proposal == "auto" and self.widen
+
+    def _for_gradient_steps(self, problems: list[Problem]) -> "Particle":
+        """A trusted guide is taken even where the bootstrap filter is healthy: its gradient has far less noise."""
+        proposal, devices = self.proposal, 1 if self.mesh is None else self.mesh.size
+        if self._chooses:
+            proposal = "guided" if all(map(_has_trusted_guide, problems)) else "bootstrap"
+        return dataclasses.replace(
+            self, num_repeats=min(self.num_repeats, _REPEATS_A_STEP * devices), proposal=proposal
+        )
 
     def _batch_size(self, problem: Problem) -> int:
         platform = jax.default_backend() if self.mesh is None else self.mesh.devices.flat[0].platform
         return self.batch_size or choose_batch_size(problem, self.num_particles, platform)
 
-    def _run(
-        self, problem: Problem, key: Key, finish: Callable[[Problem, History, FilterSummary, StepKeys], Any]
-    ) -> Any:
-        """Each repeat's filter report, and what `finish` makes of its history."""
+    def _select(self, run: Run, operands: Any) -> tuple[Any, Any]:
+        if not self._chooses:
+            return run(self, operands)
+        bootstrap, guided = (dataclasses.replace(self, proposal=name) for name in ("bootstrap", "guided"))
+        return run_better(run, bootstrap, guided, operands)
 
-        def repeat(problem: Problem, keys: StepKeys) -> tuple[FilterSummary, Any]:
-            history, summary = run_filter(problem, keys, self.num_particles, self.discount)
-            return summary, finish(problem, history, summary, keys)
+    def _run(self, verb: str, problem: Problem, *arguments: Any) -> tuple[Any, Quality]:  # pyright: ignore
+        search = Search(self.iteration, self.num_starts, self.widen, self.tolerance, self.max_iterations)
+        sizes = self.num_particles, self.num_repeats
+        options = verbs.Options(
+            self.proposal == "guided", *sizes, self.discount, search, self._batch_size(problem), self.mesh
+        )
+        return getattr(verbs, verb.lstrip("_"))(options, problem, *arguments)
 
-        keys = StepKeys.split(key, self.num_repeats, problem.length)
-        return over_repeats(repeat, problem.factored(), keys, self.num_particles, self._batch_size(problem), self.mesh)
-
-    def _share(self, total: int) -> int:
-        return math.ceil(total / self.num_repeats)
-
-    @property
-    def _search(self) -> Search:
-        return Search(self.iteration, self.num_starts, self.widen, self.tolerance, self.max_iterations)
+    def _call(self, verb: str, *arguments: Any) -> Any:
+        return self._select(lambda method, operands: method._run(verb, *operands), arguments)[0]
 
     def log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
-        return pooling.pool_likelihood(problem, self._run(problem, key, lambda *_: None)[0])
+        return self._call("log_likelihood", problem, key)
 
     def smooth(self, problem: Problem, key: Key) -> Estimates:
-        def finish(problem: Problem, history: History, summary: FilterSummary, keys: StepKeys) -> tuple:
-            modes = find_modes(problem, history, summary.mean, keys, self._search, smoothing=True)
-            paths = simulate_backwards(problem, history, keys, self._share(_DIAGNOSTIC_PATHS), num_proposals=3)
-            return modes, cross_information(problem, modes.state), paths
-
-        summary, (modes, cross, paths) = self._run(problem, key, finish)
-        is_finite_repeat = pooling.finite_repeats(summary)[:, -1:]
-        pooled, cross = (
-            pooling.pool_modes(problem, summary, modes, is_finite_repeat),
-            pooling.average(cross, is_finite_repeat),
-        )
-        gain = -jax.vmap(matmul)(pooled.inverse_information, jnp.pad(cross, ((0, 1), (0, 0), (0, 0))))
-        cov, lag_one_cov = Chain(gain, pooled.inverse_information).covariances()
-        moves = jnp.var(jnp.diff(paths, axis=2, prepend=jnp.nan), axis=(0, 1))
-        status = root_cause(
-            pooled.status,
-            flag(is_lost_in_rounding(pooled.information, cov), Status.LOW_PRECISION),
-            flag(pooling.is_contradicted(paths, cov, moves), Status.THIN_BACKWARD_SAMPLE),
-        )
-        diagnostics = diagnose(problem, summary, modes, paths, is_finite_repeat, pooled, cov, cross)
-        return Estimates(
-            pooled.state, cov, *pooling.pool_likelihood(problem, summary), status, None, lag_one_cov, diagnostics
-        )
+        return self._call("smooth", problem, key)
 
     def filter(self, problem: Problem, key: Key) -> Estimates:
-        def finish(problem: Problem, history: History, summary: FilterSummary, keys: StepKeys) -> tuple:
-            modes = find_modes(problem, history, summary.mean, keys, self._search, smoothing=False)
-            return modes, draw_filter_states(history, keys, self._share(_DIAGNOSTIC_PATHS))
-
-        summary, (modes, draws) = self._run(problem, key, finish)
-        is_finite_repeat = pooling.finite_repeats(summary)
-        pooled = pooling.pool_modes(problem, summary, modes, is_finite_repeat)
-        cov, mean = pooled.inverse_information, pooling.average_state(problem, summary.mean, is_finite_repeat)
-        diagnostics = diagnose(problem, summary, modes, draws, is_finite_repeat, pooled, cov, None)
-        moves = 1 / diagonal(pooling.average(modes.complete_information, is_finite_repeat))
-        status = root_cause(
-            pooled.status, flag(pooling.is_contradicted(draws, cov, moves), Status.THIN_BACKWARD_SAMPLE)
-        )
-        return Estimates(pooled.state, cov, *pooling.pool_likelihood(problem, summary), status, mean, None, diagnostics)
+        return self._call("filter", problem, key)
 
     def sample(self, problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Codes]:
-        def finish(problem: Problem, history: History, summary: FilterSummary, keys: StepKeys) -> Any:
-            return simulate_backwards(problem, history, keys, self._share(num_paths), num_proposals=31)
-
-        summary, paths = self._run(problem, key, finish)
-        paths = pooling.pool_draws(paths, summary, jax.random.fold_in(key, 1))[:num_paths]
-        thin = distinct_count(paths) < min(_LEAST_DISTINCT_PATHS, num_paths / 3)
-        later = first_failure(pooling.density_status(problem, summary), flag(thin, Status.THIN_BACKWARD_SAMPLE))
-        status = first_failure(pooling.pool_likelihood(problem, summary).status, later)
-        return (with_score_derivative(problem, paths, self.discount), status)
+        return self._call("sample", problem, key, num_paths)
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
-        def finish(problem: Problem, history: History, summary: FilterSummary, keys: StepKeys) -> tuple:
-            log_weights = history.last.log_weights
-            index = history.last.spread_out(self._share(NUM_DRAWS), take(keys, 0).offset(PATHS))
-            return history.last.at(index).T, jax.nn.log_softmax(inherited(log_weights, index, 1.0))
+        return self._call("_forecast", past, whole, key)
 
-        summary, draws = self._run(past, key, finish)
-        states, log_weights = (pooling.pool_draws(part, summary, jax.random.fold_in(key, 1)) for part in draws)
-        status = pooling.pool_likelihood(past, summary).status
-        return predict_by_drawing(whole, status, states.T, log_weights, jax.random.fold_in(key, 2))
+
+@eqx.filter_jit
+def _has_trusted_guide(problem: Problem) -> Flag | bool:
+    return can_be_guided(problem) and ~smoothing_guide(problem.factored()).status.any()

@@ -10,7 +10,7 @@ from .._inference.problem import Problem, Step
 from .._numerics.random_streams import RandomStream
 from .._numerics.trees import detach, take
 from .._numerics.types import Particles, Paths
-from .forward import Cloud, History
+from .forward import Cloud, History, inherited
 from .keys import CHOICES, PATHS, StepKeys
 from .resampling import gather
 
@@ -42,6 +42,22 @@ def simulate_backwards(problem: Problem, history: History, keys: StepKeys, count
     return jnp.moveaxis(states, -1, 0)
 
 
+def trace_ancestors(history: History, keys: StepKeys, count: int) -> tuple[Paths, Float[Array, " n"]]:
+    """The ancestral paths of `count` draws from the last cloud, and log weights that are zero but carry a derivative.
+
+    They obey every noiseless equation. They stay distinct only if resampling was rare, as it is under a good guide.
+    """
+
+    def backward_step(carry: tuple[Particles, Int[Array, " n"]], parents: Cloud) -> tuple:
+        index = gather(parents.ancestors, carry[1])
+        return (parents.at(index), index), carry[0]
+
+    index = history.last.spread_out(count, take(keys, 0).offset(PATHS))
+    _, states = jax.lax.scan(backward_step, (history.last.at(index), index), history.parents, reverse=True)
+    log_weights = inherited(jax.nn.log_softmax(history.last.log_weights), index, 1.0)
+    return jnp.moveaxis(states, -1, 0), log_weights
+
+
 def draw_filter_states(history: History, keys: StepKeys, count: int) -> Paths:
     """Draws from each step's filtering distribution, which do not join up into paths."""
     history = detach(history)
@@ -55,7 +71,9 @@ def draw_filter_states(history: History, keys: StepKeys, count: int) -> Paths:
 
 def distinct_count(paths: Paths) -> Float[Array, " T"]:
     """The effective number of different states at each step: 1 / the sum of their squared shares."""
-    ordered = jnp.sort(paths[..., 0].T, axis=1)
+    # States are told apart by their most spread component, since another may be the same in all.
+    widest = jnp.argmax(jnp.ptp(paths, axis=0), axis=1)
+    ordered = jnp.sort(jnp.take_along_axis(paths, widest[None, :, None], axis=2)[..., 0].T, axis=1)
     ties = jax.vmap(lambda row: jnp.searchsorted(row, row, side="right") - jnp.searchsorted(row, row))(ordered)
     return len(paths) / jnp.mean(ties.astype(paths.dtype), axis=1)
 

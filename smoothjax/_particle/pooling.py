@@ -1,144 +1,151 @@
-"""From the repeats to one answer, and one verdict a step. Arrays here have the N repeats as their first axis."""
+"""From the repeats' states to one answer, and one status a step. Arrays here have the N repeats as their first axis."""
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._inference.method import Likelihood
-from .._inference.problem import Problem, Step, inspect
-from .._model.distributions.continuous import Distribution
-from .._model.status import Status, first_failure, flag, from_first, root_cause
-from .._numerics.derivatives import with_derivative_of
-from .._numerics.linalg import diagonal, factorise
-from .._numerics.trees import detach, select
-from .._numerics.types import Code, Codes, Key, Matrices, Vector, Vectors
+from .._inference.chain import Chain, is_lost_in_rounding
+from .._inference.problem import Problem
+from .._model.status import Status, flag, from_first, root_cause
+from .._numerics.linalg import diagonal, epsilon, factorise, matmul, wrap
+from .._numerics.trees import detach, take
+from .._numerics.types import Codes, Key, Matrices, Paths, Vectors
 from .backward.modes import Modes
 from .forward import FilterSummary, unwrapped
-from .paths import Paths
-from .unimodality import variance_and_shape
+from .unimodality import variance_and_is_bell
 
 RepeatMask = Bool[Array, "N #T"]
-# The thresholds are counts, not shares of M: the error of a weighted average depends on the count alone.
-_LEAST_POOLED_ESS, _LEAST_FILTER_ESS, _LEAST_BACKWARD_ESS = 5.0, 1.2, 2.0
 
-
-def finite_repeats(summary: FilterSummary) -> RepeatMask:
-    """A repeat dies where none of its particles explains an observation, and has no say from there on."""
-    return ~jax.vmap(from_first)(summary.log_increment == -jnp.inf)
-
-
-def average(values: Float[Array, "N T ..."], is_finite_repeat: RepeatMask) -> Float[Array, "T ..."]:
-    count = jnp.maximum(is_finite_repeat.sum(axis=0), 1).astype(values.dtype)
-    trailing = (..., *(None,) * (values.ndim - is_finite_repeat.ndim))
-    return jnp.where(is_finite_repeat[trailing], values, 0).sum(axis=0) / count[trailing]
-
-
-def average_state(problem: Problem, states: Float[Array, "N T p"], is_finite_repeat: RepeatMask) -> Vectors:
-    return average(unwrapped(states, states[0], problem.period), is_finite_repeat)
-
-
-def pool_likelihood(problem: Problem, summary: FilterSummary) -> Likelihood:
-    """The log of the mean likelihood. Its derivative weighs the repeats equally, as else one would swamp the rest."""
-    is_finite_repeat, each = finite_repeats(summary), summary.log_increment.sum(axis=1)
-    value = jax.nn.logsumexp(detach(each)) - jnp.log(len(each)).astype(each.dtype)
-    value = with_derivative_of(value, average(each, is_finite_repeat[:, -1]))
-
-    summary = detach(summary)
-    shares = jax.nn.softmax(jnp.where(is_finite_repeat, summary.log_increment, -jnp.inf), axis=0)
-    pooled_ess = 1 / jnp.sum(jnp.where(is_finite_repeat, shares**2 / summary.ess, 0), axis=0)
-    collapsed = (pooled_ess < _LEAST_POOLED_ESS) | (average(summary.ess, is_finite_repeat) < _LEAST_FILTER_ESS)
-    invalid, impossible = summary.invalid.any(axis=0), ~is_finite_repeat.any(axis=0)
-    moving, observing = inspect_model(problem, summary)
-    status = root_cause(
-        jnp.where(moving == Status.NO_DENSITY, 0, moving),  # The filter only draws from the transition.
-        jnp.where(invalid | impossible | (observing != Status.NO_DENSITY), observing, 0),
-        flag(invalid & (observing != Status.NO_DENSITY), Status.INVALID_MODEL),
-        flag(impossible, Status.IMPOSSIBLE_OBSERVATION),
-        flag(collapsed, Status.FILTER_COLLAPSED),
-    )
-    # Low precision would hide an impossible observation that it caused, and with it that there is no answer.
-    return Likelihood(
-        value, jnp.where(impossible & (status == Status.LOW_PRECISION), Status.IMPOSSIBLE_OBSERVATION, status)
-    )
-
-
-@eqx.filter_jit  # So that it is traced once for both of its uses.
-def inspect_model(problem: Problem, summary: FilterSummary) -> tuple[Codes, Codes]:
-    """The status of each step's transition (the initial distribution at step 0) and observation, at one particle."""
-    problem, summary = detach((problem.factored(), summary))
-
-    def inspect_state(distribution: object, x: Vector) -> Code:
-        if isinstance(distribution, Distribution):
-            return inspect(distribution, x)
-        first, second = (distribution.sample(jax.random.key(seed)) for seed in (0, 1))  # pyright: ignore
-        broken = jnp.where(jnp.any(first == second), Status.NO_DENSITY, Status.INVALID_MODEL)
-        return jnp.where(jnp.isfinite(problem.log_density(distribution, x)), Status.OK, broken).astype(jnp.int32)
-
-    def one(x: Vector, parent: Vector, step: Step, transition_step: Step) -> tuple[Code, Code]:
-        moving = select(
-            step.k == 0,
-            inspect_state(problem.initial(), x),
-            inspect_state(problem.transition(parent, transition_step), x),
-        )
-        return moving, jnp.where(jnp.isnan(step.y).all(), 0, inspect(problem.observation(x, step), step.y))
-
-    return jax.vmap(one)(
-        summary.example_particle[0], summary.example_parent[0], problem.steps, problem.transition_steps
-    )
+# With fewer effective components than two, a mixture's curvature is that of one component.
+_LEAST_BACKWARD_ESS = 2.0
+# A failed search is reported once it affects this share of the repeats. Fewer move the average by less than its
+# Monte Carlo error.
+_COMMON_FAILURE = 0.1
+# Repeats within this many standard errors of each other are at one mode. Healthy ones differ by a tenth of one.
+_SAME_MODE = 2.0
+# Only this many repeats are tried as the centre of the heaviest mode, which keeps the cost linear in their number.
+_CENTRES = 16
+# Under a guide, a repeat's error should be a small part of the posterior variance. Past this share the repeats have
+# each kept a different few particles, and the standard errors are a tenth too small or worse.
+_MOST_REPEAT_VARIANCE = 0.25
+# With fewer repeats than this their spread says little, so the variance is held to the same share of the guide's.
+_FEW_REPEATS = 4
+# Sampled paths contradict the standard errors of a slow state: one whose variance is this many times a step's. Their
+# variance is noisy, so it must be `_VERY_WIDE` times the estimate, or `_WIDE` times at `_WIDESPREAD` of the steps.
+# These are judgements from random walks with little noise, whose standard errors came out 0.1 to 0.6 of the truth.
+_SLOW, _VERY_WIDE, _WIDE, _WIDESPREAD = 20.0, 5.0, 2.5, 0.25
+# Differences of up to this many floating-point spacings are rounding, which is all that a known component shows.
+_ROUNDING_SPACINGS = 16
 
 
 class Pooled(NamedTuple):
     state: Vectors
-    information: Matrices
-    inverse_information: Matrices
+    cov: Matrices
+    lag_one_cov: Float[Array, "T-1 p p"]
+    members: Bool[Array, "N T"]  # The repeats that were averaged.
     status: Codes
 
 
-def pool_modes(problem: Problem, summary: FilterSummary, modes: Modes, is_finite_repeat: RepeatMask) -> Pooled:
-    information = average(modes.observed_information, is_finite_repeat)
-    inverse, definite = jax.vmap(lambda i: (factorise(i).inverse, factorise(i).is_positive_definite))(information)
+def finite_repeats(summary: FilterSummary) -> RepeatMask:
+    """False from the step at which none of a repeat's particles explains the observation."""
+    return ~jax.vmap(from_first)(summary.log_increment == -jnp.inf)
 
-    def is_common(status: Status) -> Bool[Array, " T"]:
-        """One failed search in many moves the average by less than its Monte Carlo error."""
-        return average((modes.status == status).astype(problem.dtype), is_finite_repeat) > 0.1
 
+def average(values: Float[Array, "N T ..."], included: RepeatMask) -> Float[Array, "T ..."]:
+    count = jnp.maximum(included.sum(axis=0), 1).astype(values.dtype)
+    trailing = (..., *(None,) * (values.ndim - included.ndim))
+    return jnp.where(included[trailing], values, 0).sum(axis=0) / count[trailing]
+
+
+def average_state(problem: Problem, states: Float[Array, "N T p"], included: RepeatMask) -> Vectors:
+    if problem.period is not None:
+        first = jnp.broadcast_to(jnp.argmax(included, axis=0), states.shape[1:2])
+        states = unwrapped(states, jnp.take_along_axis(states, first[None, :, None], axis=0), problem.period)
+    return average(states, included)
+
+
+def resolved_variance(state: Vectors, cov: Matrices) -> Vectors:
+    """The variances, raised to what rounding alone gives a component that is known exactly."""
+    return diagonal(cov) + (_ROUNDING_SPACINGS * epsilon(state) * state) ** 2
+
+
+def _heaviest_mode(problem: Problem, states: Float[Array, "N T p"], variance: Vectors, included: Array) -> Array:
+    """At each step, the largest group of repeats that lie together."""
+    offsets = wrap(states[:_CENTRES, None] - states[None], problem.period)
+    together = ~jnp.any(offsets**2 > _SAME_MODE**2 * variance[None, None], axis=-1) & included[None]
+    centre = jnp.argmax(jnp.where(included[:_CENTRES], together.sum(axis=1), 0), axis=0)
+    members = jnp.take_along_axis(together, centre[None, None], axis=0)[0]
+    return jnp.where(members.any(axis=0, keepdims=True), members, included)
+
+
+def _search_status(modes: Modes, included: RepeatMask) -> Codes:
+    def common(status: Status) -> Codes:
+        return flag(average((modes.status == status).astype(modes.state.dtype), included) > _COMMON_FAILURE, status)
+
+    thin = flag(average(modes.backward_ess, included) < _LEAST_BACKWARD_ESS, Status.THIN_BACKWARD_SAMPLE)
+    return root_cause(thin, *map(common, (Status.KINK_OR_EDGE, Status.NOT_CONVERGED, Status.NOT_POSITIVE_DEFINITE)))
+
+
+def pool_modes(problem: Problem, modes: Modes, cross: Matrices | None, included: RepeatMask) -> Pooled:
+    """The paper's averages of the states and informations, over the repeats at the heaviest mode.
+
+    `cross` is each repeat's cross information, or None for the filter.
+    """
+    included = jnp.broadcast_to(included, modes.status.shape)
+
+    def pool(members: Array, _: None) -> tuple[Array, tuple]:
+        information = average(modes.observed_information, members)
+        inverse, definite = jax.vmap(lambda i: (factorise(i).inverse, factorise(i).is_positive_definite))(information)
+        cov = inverse = jnp.where(definite[:, None, None], inverse, jnp.nan)
+        lag_one_cov = jnp.zeros_like(cov[1:])
+        if cross is not None:
+            cov, lag_one_cov = Chain(-jax.vmap(matmul)(inverse, average(cross, members)), inverse).covariances()
+        heaviest = _heaviest_mode(problem, *detach((modes.state, diagonal(cov))), included)
+        return heaviest, (members, information, definite, cov, lag_one_cov)
+
+    # The first round, over all the repeats, gives the standard errors by which modes are told apart.
+    members, information, definite, cov, lag_one_cov = take(jax.lax.scan(pool, included, length=2)[1], 1)
     status = root_cause(
-        flag(average(modes.backward_ess, is_finite_repeat) < _LEAST_BACKWARD_ESS, Status.THIN_BACKWARD_SAMPLE),
-        flag(is_common(Status.KINK_OR_EDGE), Status.KINK_OR_EDGE),
-        flag(is_common(Status.NOT_CONVERGED), Status.NOT_CONVERGED),
+        _search_status(modes, included),
         flag(~definite, Status.NOT_POSITIVE_DEFINITE),
+        flag(is_lost_in_rounding(information, cov) & (cross is not None), Status.LOW_PRECISION),
     )
-    state = average_state(problem, modes.state, is_finite_repeat)
-    return Pooled(
-        state,
-        information,
-        jnp.where(definite[:, None, None], inverse, jnp.nan),
-        first_failure(density_status(problem, summary), status),
-    )
+    return Pooled(average_state(problem, modes.state, members), cov, lag_one_cov, members, status)
 
 
-def density_status(problem: Problem, summary: FilterSummary) -> Codes:
-    return flag(inspect_model(problem, summary)[0] == Status.NO_DENSITY, Status.NO_DENSITY)
+def pool_guided_modes(
+    problem: Problem, modes: Modes, chain: Chain, included: RepeatMask, guide_stderr: Vectors
+) -> Pooled:
+    """The gains and conditional covariances are averaged, since a noiseless component's information is infinite."""
+    members = included & (modes.status != Status.NOT_POSITIVE_DEFINITE)
+    found = members.any(axis=0)[:, None, None]
+    gain, conditional_cov = (average(part, members) for part in chain)
+    cov, lag_one_cov = Chain(gain, jnp.where(found, conditional_cov, jnp.nan)).covariances()
+    state = average(modes.state, included)
+    variance = resolved_variance(state, cov)
+    thin = average((modes.state - state[None]) ** 2, included) > _MOST_REPEAT_VARIANCE * variance
+    if len(members) < _FEW_REPEATS:
+        thin |= variance < _MOST_REPEAT_VARIANCE * guide_stderr**2
+    status = root_cause(_search_status(modes, included), flag(thin.any(axis=1), Status.THIN_BACKWARD_SAMPLE))
+    return Pooled(state, cov, lag_one_cov, members, status)
 
 
-def is_contradicted(draws: Paths, cov: Matrices, step_variance: Vectors) -> Bool[Array, " T"]:
-    """Whether bell-shaped posterior draws are far wider than `cov` says, in a state that moves little in a step.
+def contradiction_status(draws: Float[Array, "N n T p"], cov: Matrices, step_variance: Vectors) -> Codes:
+    """Where bell-shaped posterior draws are far wider than `cov` says, in a state that moves little in a step.
 
     Then the search has locked on to one bump of the mixture, however many near-identical particles make it up.
     """
-    draws = jnp.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1)
-    variance, bell = variance_and_shape(draws)
-    suspect = bell & (variance > 20 * step_variance)
-    wide, very_wide = (jnp.any(suspect & (variance > ratio * diagonal(cov)), axis=-1) for ratio in (2.5, 5))
-    # The draws are noisy too, so a mild excess counts only where it is widespread.
-    return very_wide | (wide & (wide.mean() > 0.25))
+    pooled: Paths = draws.reshape(-1, *draws.shape[2:])
+    variance, bell = variance_and_is_bell(jnp.moveaxis(pooled, 0, -1))
+    suspect = bell & (variance > _SLOW * step_variance)
+    wide, very_wide = (jnp.any(suspect & (variance > ratio * diagonal(cov)), axis=-1) for ratio in (_WIDE, _VERY_WIDE))
+    return flag(very_wide | (wide & (wide.mean() > _WIDESPREAD)), Status.THIN_BACKWARD_SAMPLE)
 
 
 def pool_draws(draws: Float[Array, "N n ..."], summary: FilterSummary, key: Key) -> Float[Array, "N*n ..."]:
-    """All the draws in random order, so that any part of them is a sample. The living stand in for dead repeats."""
-    is_finite_repeat = finite_repeats(summary)[:, -1]
-    order = jnp.argsort(~is_finite_repeat)[jnp.arange(len(is_finite_repeat)) % jnp.maximum(is_finite_repeat.sum(), 1)]
+    """All the draws in random order, so that any part of them is a sample. Finite repeats replace the others."""
+    is_finite = finite_repeats(summary)[:, -1]
+    order = jnp.argsort(~is_finite)[jnp.arange(len(is_finite)) % jnp.maximum(is_finite.sum(), 1)]
     return jax.random.permutation(key, draws[order].reshape(-1, *draws.shape[2:]))

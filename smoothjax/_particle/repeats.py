@@ -37,14 +37,17 @@ def choose_batch_size(problem: Problem, num_particles: int, platform: str) -> in
 
 
 def over_repeats(
-    function: Callable[[Problem, StepKeys], Output],
-    problem: Problem,
+    function: Callable[[Any, StepKeys], Output],
+    shared: Any,
     keys: StepKeys,
     num_particles: int,
     batch_size: int,
     mesh: Mesh | None,
 ) -> Output:
-    """`function` for each row of `keys`. Repeats added to fill the last batch or device are dropped."""
+    """`function(shared, row)` for each row of `keys`; `shared` is a tuple that starts with the problem.
+
+    Repeats added to fill the last batch or device are dropped.
+    """
     count, devices = len(keys.offsets), 1 if mesh is None else mesh.size
     share = math.ceil(count / devices)
     batches = math.ceil(share / min(batch_size, _MOST_INDICES // num_particles))
@@ -52,12 +55,12 @@ def over_repeats(
     if devices * batches * width > count:
         keys = take(keys, np.arange(devices * batches * width) % count)
     keys = jax.tree.map(lambda x: x.reshape(devices * batches, width, *x.shape[1:]), keys)
-    arrays, static = eqx.partition(problem, eqx.is_array)
+    arrays, static = eqx.partition(shared, eqx.is_array)
 
     def on_one_device(arrays: Any, keys: StepKeys) -> Output:
         batch = jax.vmap(lambda step_keys: function(eqx.combine(arrays, static), step_keys), axis_name=REPEAT_AXIS)
         # Reverse mode would otherwise hold every batch's history at once.
-        if batches > 1 and share * history_bytes(problem, num_particles) > _CPU_HISTORY_BYTES:
+        if batches > 1 and share * history_bytes(shared[0], num_particles) > _CPU_HISTORY_BYTES:
             batch = recomputed(batch)
         return jax.lax.map(batch, keys)
 

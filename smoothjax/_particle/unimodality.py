@@ -1,4 +1,4 @@
-"""Telling one bell from several modes."""
+"""Telling a bell-shaped sample from one with several modes, by its moments."""
 
 import operator
 
@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+# A bell is less flat than a uniform distribution, and less skewed than an exponential one.
+_UNIFORM_KURTOSIS, _EXPONENTIAL_SQUARED_SKEWNESS = 1.8, 4.0
 
 
 def _means(*arrays: Float[Array, "*rows n"]) -> list[Float[Array, "*rows"]]:
@@ -15,7 +18,7 @@ def _means(*arrays: Float[Array, "*rows n"]) -> list[Float[Array, "*rows"]]:
     return [total / arrays[0].shape[-1] for total in sums]
 
 
-def variance_and_shape(draws: Float[Array, "*rows n"]) -> tuple[Float[Array, "*rows"], Bool[Array, "*rows"]]:
+def variance_and_is_bell(draws: Float[Array, "*rows n"]) -> tuple[Float[Array, "*rows"], Bool[Array, "*rows"]]:
     """The variance, without a derivative, and whether the draws are bell-shaped.
 
     Kurtosis less squared skewness is 3 for a Gaussian, 1.8 for a uniform, and near 1 for two distant modes.
@@ -26,4 +29,6 @@ def variance_and_shape(draws: Float[Array, "*rows n"]) -> tuple[Float[Array, "*r
     second, third, fourth = _means(z**2, z**3, z**4)
     squared_skewness = third**2 / second**3
     variance = jnp.where(reach == 0, 0, second * reach**2)
-    return variance, (fourth / second**2 - squared_skewness > 1.8) & (squared_skewness < 4)
+    return variance, (fourth / second**2 - squared_skewness > _UNIFORM_KURTOSIS) & (
+        squared_skewness < _EXPONENTIAL_SQUARED_SKEWNESS
+    )

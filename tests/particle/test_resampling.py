@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from smoothjax._particle.backward.starts import rough_weights
 from smoothjax._particle.resampling import REPEAT_AXIS, cumulative_sum, gather, pick, systematic
-from smoothjax._particle.unimodality import variance_and_shape
+from smoothjax._particle.unimodality import variance_and_is_bell
 
 SEEDS = st.integers(0, 2**32 - 1)
 _systematic, _pick, _cumulative = jax.jit(systematic), jax.jit(pick), jax.jit(cumulative_sum)
@@ -50,6 +50,6 @@ def test_only_one_bell_is_bell_shaped_in_any_units(unit):
     rng = np.random.default_rng(0)
     noise = rng.normal(size=500)
     draws = unit * np.stack([1000 + noise, noise + 5 * rng.choice([-1, 1], 500), np.exp(2 * noise), 0 * noise])
-    variance, bell = variance_and_shape(draws.astype(np.float32))
+    variance, bell = variance_and_is_bell(draws.astype(np.float32))
     assert_allclose(variance, draws.var(axis=1), rtol=1e-3)
     assert_array_equal(bell, [True, False, False, False])

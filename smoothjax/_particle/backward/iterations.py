@@ -3,9 +3,14 @@
 from collections.abc import Callable
 
 from ..._numerics.ascent import Ascent, Proposal, ascend, propose_dense, solve_if_positive
-from ..._numerics.linalg import epsilon, value_score_information
+from ..._numerics.linalg import value_score_information
 from ..._numerics.types import Vector
 from .objective import Local, Objective
+
+# In standard errors, and already below any Monte Carlo error. The ascent's closing Newton step about squares them.
+_TOLERANCE = {"float32": 1e-2, "float64": 1e-3}
+# EM's inner search usually takes a few. One cut short is still a step uphill, which is all that EM needs.
+_M_STEP_EVALUATIONS = 50
 
 
 def newton(objective: Objective, x: Vector, local: Local) -> None:
@@ -25,9 +30,11 @@ def em(objective: Objective, x: Vector, local: Local) -> Vector:
 
     def propose(z: Vector) -> Proposal:
         value, score, information = value_score_information(lambda z: objective.expected(z, weights), z)
-        return propose_dense(z, value, score, information, information)
+        return propose_dense(z, value, score, information, information)._replace(
+            resolution=objective.resolution(z, information)
+        )
 
-    return ascend(propose, x, default_tolerance(x), 50).mode - x
+    return ascend(propose, x, default_tolerance(x), _M_STEP_EVALUATIONS).mode - x
 
 
 ITERATIONS: dict[str, Callable[[Objective, Vector, Local], Vector | None]] = {
@@ -39,8 +46,7 @@ ITERATIONS: dict[str, Callable[[Objective, Vector, Local], Vector | None]] = {
 
 
 def default_tolerance(x: Vector) -> float:
-    """In standard errors. The ascent's closing Newton step about squares it."""
-    return 1e-2 if epsilon(x) > 1e-10 else 1e-3
+    return _TOLERANCE[x.dtype.name]
 
 
 def find_mode(
@@ -49,6 +55,10 @@ def find_mode(
     def propose(x: Vector) -> Proposal:
         local = objective.at(x)
         proposal = propose_dense(x, local.value, local.score, local.observed_information, local.complete_information)
-        return proposal._replace(step=ITERATIONS[iteration](objective, x, local), extra=local)
+        step, resolution = (
+            ITERATIONS[iteration](objective, x, local),
+            objective.resolution(x, local.complete_information),
+        )
+        return proposal._replace(resolution=resolution, step=step, extra=local)
 
     return ascend(propose, start, tolerance or default_tolerance(start), max_iterations)

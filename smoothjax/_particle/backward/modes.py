@@ -81,10 +81,11 @@ def find_modes(
     return jax.lax.scan(recomputed(backward_step), carry, scanned, reverse=True)[1]
 
 
-def cross_information(problem: Problem, state: Vectors) -> Float[Array, "T-1 p p"]:
-    """Minus the second derivative of log f(x[k+1] | x[k]), with a row for each component of x[k]."""
+def cross_information(problem: Problem, state: Vectors) -> Matrices:
+    """Minus the second derivative of log f(x[k+1] | x[k]), with a row for each component of x[k]. The last is zero."""
 
     def one(x: Vector, following: Vector, step: Step) -> Matrix:
         return -jax.jacfwd(jax.grad(problem.log_transition, argnums=1))(following, x, step)
 
-    return jax.vmap(one)(state[:-1], state[1:], take(problem.steps, slice(1, None)))
+    cross = jax.vmap(one)(state[:-1], state[1:], take(problem.steps, slice(1, None)))
+    return jnp.pad(cross, ((0, 1), (0, 0), (0, 0)))

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from ..._inference.problem import Problem, Step
 from ..._model.distributions.continuous import Distribution
-from ..._numerics.linalg import factorise, value_score_information
+from ..._numerics.ascent import resolution
+from ..._numerics.linalg import diagonal, factorise, value_score_information
 from ..._numerics.trees import select
 from ..._numerics.types import Flag, Matrix, Scalar, Vector, Weights
 from .mixture import Mixture, exponentiate
@@ -55,6 +56,14 @@ class Objective(eqx.Module):
     following: Following | None  # None for the filter, whose steps must outlive a failure at the next one.
     mixture: Mixture  # A placeholder at step 0, where the initial density stands in for it.
 
+    @property
+    def has_mixture(self) -> Flag:
+        return self.step.k > 0
+
+    def resolution(self, x: Vector, information: Matrix) -> Scalar:
+        """The spacing of floating-point numbers at `x`, in standard errors."""
+        return resolution(x, diagonal(information))
+
     def direct(self, x: Vector) -> Scalar:
         """The terms of g that need no particles."""
         problem, following = self.problem, self.following
@@ -68,8 +77,8 @@ class Objective(eqx.Module):
     def at(self, x: Vector) -> Local:
         value, score, information = value_score_information(self.direct, x)
         terms = self.mixture.at(x)
-        own = select(self.step.k == 0, jax.tree.map(jnp.zeros_like, terms[:4]), terms[:4])
-        ess = jnp.where(self.step.k == 0, len(self.mixture.log_weights), terms.ess)
+        own = select(self.has_mixture, terms[:4], jax.tree.map(jnp.zeros_like, terms[:4]))
+        ess = jnp.where(self.has_mixture, terms.ess, len(self.mixture.log_weights))
         return Local(value + own[0], score + own[1], information + own[2], own[3], ess)
 
     def weights(self, x: Vector) -> Weights:
@@ -79,11 +88,11 @@ class Objective(eqx.Module):
     def expected(self, x: Vector, weights: Weights) -> Scalar:
         """EM's objective: the complete-data log density, averaged with fixed backward weights."""
         terms = jnp.where(weights > 0, self.mixture.log_terms(x), 0)
-        return self.direct(x) + jnp.where(self.step.k == 0, 0, jnp.sum(weights * terms) / weights.sum())
+        return self.direct(x) + jnp.where(self.has_mixture, jnp.sum(weights * terms) / weights.sum(), 0)
 
 
 def _if(condition: Flag, term: Callable[[], Scalar], distribution: Any) -> Scalar:
-    """A term that may be absent. Outside a foreign support it is NaN, and after a `where` so is its derivative."""
+    """A term that may be absent. Outside a user-defined support it is NaN, and after a `where` so is its derivative."""
     if isinstance(distribution, Distribution):
         return jnp.where(condition, term(), 0)
     return jax.lax.cond(condition, term, lambda: jnp.zeros((), jax.eval_shape(term).dtype))

@@ -13,6 +13,7 @@ from .mixture import Mixture, below_peak
 from .objective import Objective
 
 AnyMixture = TypeVar("AnyMixture", bound=Mixture)
+# Enough components to rank the starts roughly. It affects speed, and which two starts get a full evaluation.
 _SCREENING_SIZE = 128
 
 
@@ -41,24 +42,24 @@ def best_start(objective: Objective, part: Mixture, candidates: Float[Array, "n 
     """The candidate with the highest g, and the backward effective sample size there.
 
     To try every candidate on every particle would cost more than the iteration. So a resampled part of the mixture
-    picks a leader and its best rival elsewhere, and the whole mixture decides between the two.
+    picks a leader and a runner-up elsewhere, and the whole mixture decides between the two.
     """
     direct = jax.vmap(objective.direct)(candidates)
 
-    def judge(mixture: Mixture, x: Vector, direct: Scalar) -> tuple[Scalar, Scalar]:
+    def evaluate(mixture: Mixture, x: Vector, direct: Scalar) -> tuple[Scalar, Scalar]:
         weights, peak = rough_weights(mixture.log_terms(x))
         total = weights.sum()
         value = direct + jnp.where(objective.step.k == 0, 0, peak + jnp.log(total))
         return jnp.where(jnp.isnan(value), -jnp.inf, value), total**2 / jnp.sum(weights**2)
 
     if len(candidates) == 1:
-        return candidates[0], judge(objective.mixture, candidates[0], direct[0])[1]
-    rough, _ = jax.vmap(lambda *each: judge(part, *each))(candidates, direct)
+        return candidates[0], evaluate(objective.mixture, candidates[0], direct[0])[1]
+    rough, _ = jax.vmap(lambda *each: evaluate(part, *each))(candidates, direct)
     leader = jnp.argmax(rough)
     offsets = (candidates - candidates[leader]) ** 2
-    # A rival lies at least half the candidates' mean squared distance from the leader, in some component.
-    rival = jnp.argmax(jnp.where(jnp.any(offsets > offsets.mean(axis=0) / 2, axis=1), rough, -jnp.inf))
-    finalists = jnp.stack([leader, rival])
+    # The runner-up lies at least half the candidates' mean squared distance from the leader, in some component.
+    runner_up = jnp.argmax(jnp.where(jnp.any(offsets > offsets.mean(axis=0) / 2, axis=1), rough, -jnp.inf))
+    finalists = jnp.stack([leader, runner_up])
     points = candidates[finalists]
-    values, ess = jax.vmap(lambda *each: judge(objective.mixture, *each))(points, direct[finalists])
+    values, ess = jax.vmap(lambda *each: evaluate(objective.mixture, *each))(points, direct[finalists])
     return select(values[1] > values[0], (points[1], ess[1]), (points[0], ess[0]))

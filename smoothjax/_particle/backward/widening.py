@@ -13,10 +13,24 @@ from ..._numerics.rows import moments, shifted, transform
 from ..._numerics.trees import select
 from ..._numerics.types import Flag, Matrix, Rows, Scalar
 from ..resampling import REPEAT_AXIS, as_weights
-from ..unimodality import variance_and_shape
+from ..unimodality import variance_and_is_bell
 from .mixture import GaussianMixture
 
+# The constants here are judgements, made on linear models where the right standard errors are known.
+# Some of the spread stays between the components, so that the mixture keeps a shape.
 _LARGEST_FLOOR = 0.9
+# Few components carry the backward weight if its effective sample size is under this share of the particles, counting
+# at most `_COUNTED_PARTICLES` of them so that widening vanishes as they grow.
+_THIN_SHARE, _COUNTED_PARTICLES = 0.05, 2000
+# The curvature is mostly noise once the mixture is wider than a component by this times the root of that sample size.
+_NOISY_CURVATURE = 0.2
+# The floor for a thin mixture is `_THIN_FLOOR` where the filter's effective sample size is a quarter of the particles.
+_THIN_FLOOR, _BELL_FLOOR = 0.5, 2.5
+
+
+def bell_floor(ess: Scalar, size: int) -> Scalar:
+    """The floor for a bell-shaped mixture. It shrinks as suits a kernel estimate of a second derivative."""
+    return jnp.minimum(_LARGEST_FLOOR, _BELL_FLOOR * ess ** (-2 / (size + 8)))
 
 
 def widened(
@@ -28,10 +42,10 @@ def widened(
     bell-shaped one loses nothing, and is also widened where its curvature is mostly noise: that is the difference
     of two terms as large as one component's, each with a relative error of 1 / sqrt(ESS).
     """
-    variances, bell = variance_and_shape(jnp.asarray(part.means))
+    variances, bell = variance_and_is_bell(jnp.asarray(part.means))
     bell = bell.all()
-    thin = backward_ess < 0.05 * min(len(mixture.log_weights), 2000)
-    noisy = bell & (1 + variances.max() > 0.2 * jnp.sqrt(backward_ess))
+    thin = backward_ess < _THIN_SHARE * min(len(mixture.log_weights), _COUNTED_PARTICLES)
+    noisy = bell & (1 + variances.max() > _NOISY_CURVATURE * jnp.sqrt(backward_ess))
     where, bell = save_for_gradient(allowed & (thin | noisy)), save_for_gradient(bell)
     # Under `vmap` a branch would run both ways, so the repeats of a batch branch together.
     anywhere = jax.lax.pmax(where.astype(jnp.int32), REPEAT_AXIS) > 0
@@ -46,12 +60,8 @@ def _widen(mixture: GaussianMixture, where: Flag, bell: Flag) -> tuple[Rows, Mat
     weights = as_weights(mixture.log_weights)
     total = weights.sum()
     ess = jax.lax.stop_gradient(total**2 / jnp.sum(weights**2))
-    # The second floor shrinks at the rate that suits a kernel estimate of a second derivative.
-    floor = jnp.maximum(
-        0.5 * (min(count / 4, 500) / ess) ** (2 / size),
-        bell * 2.5 * ess ** (-2 / (size + 8)),
-    )
-    floor = jnp.minimum(_LARGEST_FLOOR, floor)
+    thin_floor = _THIN_FLOOR * (min(count, _COUNTED_PARTICLES) / 4 / ess) ** (2 / size)
+    floor = jnp.maximum(jnp.minimum(_LARGEST_FLOOR, thin_floor), bell * bell_floor(ess, size))
 
     identity = jnp.eye(size, dtype=weights.dtype)
     centre, between = moments(weights, total, mixture.means)

@@ -1,0 +1,134 @@
+"""Searching from dispersed starts, and judging whether the best mode is the only one with real mass.
+
+A long series may be ambiguous in many separate places, and a search from a random start then goes wrong in several
+at once, so its total density says nothing. Two modes are therefore compared stretch by stretch: the model is Markov,
+so between two steps at which they agree, either one's stretch can replace the other's.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._numerics.ascent import Termination
+from ..._numerics.linalg import epsilon, wrap
+from ..._numerics.trees import select, take
+from ..._numerics.types import Code, Paths, Vector, Vectors
+from ..problem import Problem
+
+# The default number of dispersed starts. They come in mirrored pairs, so each pair tries both sides of every step.
+NUM_DISPERSED = 6
+# Searches start this many predictive standard deviations out, which reaches any mode that the prediction allows.
+DISPERSION = 2.0
+# A second mode with a twentieth of the mass would use up the whole error rate of a 95% interval.
+_LOG_REAL_MASS = math.log(0.05)
+# In standard errors. Paths agree within the first distance, which is above any search's tolerance. Modes are distinct
+# beyond the second. A search that did not converge may lie on the best mode's own slope, so it counts only beyond the
+# third, where a Gaussian is 8 nats down.
+_AGREE, _DISTINCT, _DISTINCT_UNCONVERGED = 0.05, 1.0, 4.0
+# Starts are searched together, so the slowest sets the cost. The best is taken up again if this stops it short.
+_FIRST_ROUND_ITERATIONS = 60
+# Of two searches that end within this many nats of each other, the one that converged is preferred.
+_CONVERGED_BONUS = 0.01
+# A noiseless component has no standard error, so distances in it are measured in this many floating-point spacings.
+_ROUNDING_SPACINGS = 1000
+
+
+class Mode(NamedTuple):
+    """Where one search ended."""
+
+    path: Vectors
+    noise: Vectors | None  # The noises behind the path, where the search works on those.
+    log_density: Float[Array, " T"]  # Each step's share.
+    log_mass: Float[Array, " T"]  # The same for Laplace's approximation to the mass, up to a constant.
+    stderr: Vectors
+    status: Code
+    iterations: Int[Array, ""]
+
+
+class Modes(NamedTuple):
+    best: Mode
+    ambiguous: Bool[Array, " T"]  # Where another mode with real mass differs from the best.
+    first_is_elsewhere: Bool[Array, " T"]  # Where the search from the first start ended at another mode.
+
+
+def is_real_mass(log_ratio: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    return log_ratio > _LOG_REAL_MASS
+
+
+def dispersed_normals(problem: Problem, count: int) -> Float[Array, "count+1 T p"]:
+    """Zeros, then standard normals in mirrored pairs. They are fixed, so the methods that use them need no key."""
+    half = np.random.default_rng(0).normal(size=(problem.length, (count + 1) // 2, problem.size)).swapaxes(0, 1)
+    half = jnp.asarray(half, problem.dtype)
+    return jnp.concatenate([jnp.zeros((1, *half.shape[1:]), half.dtype), half, -half])[: count + 1]
+
+
+def with_median_path(paths: Paths) -> Paths:
+    """Add a constant path at the median of the first, which no outlier can lead astray."""
+    return jnp.concatenate([paths, jnp.broadcast_to(jnp.nanmedian(paths[0], axis=0), paths[:1].shape)])
+
+
+def search_from(
+    starts: Paths, search: Callable[[Vectors, Array], Mode], max_iterations: int, period: Vector | None
+) -> Modes:
+    """`search(start, limit)` from every start, and once more from the best stretches of them all if that may help."""
+
+    def one_round(state: tuple) -> tuple:
+        round_, starts, candidates, _, _ = state
+        limit = jnp.where(round_ == 0, min(max_iterations, _FIRST_ROUND_ITERATIONS), max_iterations)
+        found = jax.vmap(search, (0, None))(starts, limit)
+        best = take(found, jnp.argmax(jax.vmap(_merit)(found)))
+        best = select((round_ == 0) | (_merit(best) >= _merit(state[3])), best, state[3])
+        candidates = select(round_ == 0, found, candidates)
+        spliced, improved = _splice(best, candidates, period)
+        again = improved | (
+            (best.status == Termination.NOT_CONVERGED) & (best.iterations == limit) & (limit < max_iterations)
+        )
+        return round_ + 1, jnp.broadcast_to(spliced, starts.shape), candidates, best, again & (round_ == 0)
+
+    # A loop, so that the search is compiled once.
+    shapes = jax.eval_shape(jax.vmap(search, (0, None)), starts, jnp.asarray(0))
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    state = jnp.int32(0), starts, blank, take(blank, 0), jnp.array(True)
+    _, _, candidates, best, _ = jax.lax.while_loop(lambda state: state[-1], one_round, state)
+
+    distinct, _, _, log_ratio = jax.vmap(lambda other: _compare(best, other, period))(candidates)
+    return Modes(best, jnp.any(distinct & is_real_mass(log_ratio), axis=0), distinct[0])
+
+
+def _merit(mode: Mode) -> Array:
+    total = mode.log_density.sum() + _CONVERGED_BONUS * (mode.status == Termination.CONVERGED)
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+def _compare(best: Mode, other: Mode, period: Vector | None) -> tuple[Array, Array, Array, Array]:
+    """At each step: whether `other` is distinct; whether it is anywhere in that stretch; and the log ratios of its
+    density and of its mass to those of `best`, over the stretch."""
+    unit = best.stderr + _ROUNDING_SPACINGS * epsilon(best.path) * jnp.abs(best.path).max(axis=0, keepdims=True)
+    offsets = jnp.abs(wrap(other.path - best.path, period))
+    distance = jnp.max(jnp.where(offsets == 0, 0, offsets / unit), axis=1)
+    apart = jnp.pad(distance > _AGREE, 1)
+    inside = apart[:-2] | apart[1:-1] | apart[2:]  # A state also enters its neighbours' terms.
+    stretch = jnp.cumsum(inside != jnp.roll(inside, 1), dtype=jnp.int32)
+    distinct = distance > jnp.where(other.status == Termination.CONVERGED, _DISTINCT, _DISTINCT_UNCONVERGED)
+    terms = jnp.stack([distinct, other.log_density - best.log_density, other.log_mass - best.log_mass], axis=1)
+    count, log_density, log_mass = jax.ops.segment_sum(terms, stretch, len(stretch) + 1)[stretch].T
+    return distinct, count > 0, log_density, log_mass
+
+
+def _splice(best: Mode, candidates: Mode, period: Vector | None) -> tuple[Vectors, Array]:
+    """The best path with each stretch replaced by any higher one, and whether there was any."""
+
+    def improve(current: Mode, other: Mode) -> tuple[Mode, Array]:
+        _, differs, log_ratio, _ = _compare(current, other, period)
+        better = differs & (log_ratio > _CONVERGED_BONUS)
+        path = jnp.where(better[:, None], other.path, current.path)
+        log_density = jnp.where(better, other.log_density, current.log_density)
+        return current._replace(path=path, log_density=log_density), better.any()
+
+    spliced, improved = jax.lax.scan(improve, best, candidates)
+    return spliced.path, improved.any()

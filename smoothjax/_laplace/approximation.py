@@ -1,0 +1,52 @@
+"""What either form of Laplace's approximation gives, and the statuses that they share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._inference.problem import Problem, Step, inspect
+from .._model.status import Status, flag, root_cause
+from .._numerics.types import Code, Codes, Flag, Matrices, Paths, Scalar, Vector, Vectors
+
+# A failed search is reported at the steps whose score is at least this share of the worst, in squared standard errors.
+_UNSETTLED_SHARE = 0.25
+
+
+class Approximation(NamedTuple):
+    mode: Vectors
+    cov: Matrices
+    lag_one_cov: Float[Array, "T-1 p p"]
+    log_likelihood: Scalar
+    draw: Callable[[Float[Array, "T p n"]], Paths]  # From standard normals to paths.
+    iterations: Int[Array, ""]
+    model_status: Codes
+    search_status: Codes  # Where there is no proper mode.
+    indefinite: Flag  # Whether the information is not positive definite, so that there is no covariance.
+    imprecise: Bool[Array, " T"]
+    ambiguous: Bool[Array, " T"]
+
+
+def search_status(termination: Code, squared_scores: Vectors, first_indefinite: Bool[Array, " T"]) -> Codes:
+    unsettled = jnp.nan_to_num(jnp.max(squared_scores, axis=1))
+    return root_cause(
+        jnp.where(unsettled >= _UNSETTLED_SHARE * unsettled.max(), termination, 0),
+        flag(first_indefinite, Status.NOT_POSITIVE_DEFINITE),
+    )
+
+
+def model_status(problem: Problem, path: Vectors, terms: Float[Array, " T"], allows_noiseless: bool) -> Codes:
+    """What is wrong with the model along `path`, whose steps have the log densities `terms`."""
+
+    def one(x: Vector, parent: Vector, term: Array, step: Step, transition_step: Step) -> Code:
+        moved = inspect(problem.transition(parent, transition_step), x)
+        state = jnp.where(step.k == 0, inspect(problem.initial(), x), moved)
+        state = jnp.where(allows_noiseless & (state == Status.NO_DENSITY), 0, state)
+        observed = jnp.where(jnp.isnan(step.y).all(), 0, inspect(problem.observation(x, step), step.y))
+        code = root_cause(state, jnp.where(jnp.isfinite(term) & (observed == Status.NO_DENSITY), 0, observed))
+        failure = jnp.where(term == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION, Status.INVALID_MODEL)
+        return jnp.where(jnp.isfinite(term) | (code == Status.NO_DENSITY), code, failure).astype(jnp.int32)
+
+    return jax.vmap(one)(path, jnp.roll(path, 1, axis=0), terms, problem.steps, problem.transition_steps)

@@ -1,0 +1,1 @@
+"""The particle filter and the backward pass under a guide."""

@@ -1,0 +1,211 @@
+"""Each verb, put together from the passes, for one choice of proposal."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from .._inference.drawing import follow_weights
+from .._inference.method import Estimates, Likelihood
+from .._inference.modes.guide import Guide, can_be_guided, filtering_guide, smoothing_guide
+from .._inference.prediction import NUM_DRAWS, Predicted, predict_by_drawing
+from .._inference.problem import Problem
+from .._model.status import Status, first_failure, flag, is_fatal, root_cause
+from .._numerics.linalg import diagonal
+from .._numerics.trees import take
+from .._numerics.types import Codes, Key, Paths
+from . import pooling
+from .backward.modes import Search, cross_information, find_modes
+from .diagnostics import diagnose
+from .forward import FilterSummary, History, inherited, run_filter
+from .guided.backward import find_guided_modes
+from .guided.forward import run_guided_filter
+from .guided.twisting import GuidedStage
+from .keys import PATHS, StepKeys
+from .likelihood import PooledLikelihood, pool_likelihood
+from .paths import distinct_count, draw_filter_states, simulate_backwards, trace_ancestors, with_score_derivative
+from .repeats import over_repeats
+from .selection import Quality
+
+# Paths behind the diagnostics: enough to tell a tenth of the mass from a twentieth. They need less variety than
+# those that the user gets, so they try fewer parents at each step.
+_DIAGNOSTIC_PATHS, _DIAGNOSTIC_PROPOSALS, _SAMPLE_PROPOSALS = 256, 3, 31
+# With fewer distinct states than this, the ends of a 95% interval are just the extreme ones. A small sample is held
+# to a share of its size.
+_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE = 20, 1 / 3
+
+
+class Options(NamedTuple):
+    guided: bool
+    num_particles: int
+    num_repeats: int
+    discount: float
+    search: Search
+    batch_size: int
+    mesh: Mesh | None
+
+    def share(self, total: int) -> int:
+        return math.ceil(total / self.num_repeats)
+
+
+class _Repeat(NamedTuple):
+    """One repeat after its forward pass. `stages` is None under the bootstrap filter."""
+
+    problem: Problem
+    stages: GuidedStage | None
+    history: History
+    summary: FilterSummary
+    keys: StepKeys
+
+
+class _Repeats(NamedTuple):
+    summary: FilterSummary
+    outputs: Any
+    likelihood: PooledLikelihood
+    guide: Guide | None
+    has_guide: bool  # Whether the model could have one.
+
+    @property
+    def status(self) -> Codes:
+        """The filter's and the guide's. A guide fails where the model does, but only the filter can say why."""
+        status = self.likelihood.status
+        return (
+            status
+            if self.guide is None
+            else root_cause(status, jnp.where(is_fatal(status).any(), 0, self.guide.status))
+        )
+
+    @property
+    def likelihood_status(self) -> Codes:
+        return root_cause(self.status, self.likelihood.noisy)
+
+    def quality(self, *statuses: Codes) -> Quality:
+        found, status = self.likelihood, jnp.stack(statuses)
+        trusted = jnp.array(False) if self.guide is None else ~self.guide.status.any()
+        return Quality(
+            log_likelihood=jax.lax.stop_gradient(found.value),
+            stderr=found.stderr,
+            ok=~status.any(),
+            noiseless=found.no_density.any(),
+            lacks_density=jnp.any(status == Status.NO_DENSITY),
+            imprecise=jnp.any(status == Status.LOW_PRECISION),
+            trusted=trusted if self.has_guide else None,
+        )
+
+
+def _run(
+    options: Options, problem: Problem, key: Key, finish: Callable[[_Repeat], Any], filtering: bool = False
+) -> _Repeats:
+    """Every repeat's filter, and what `finish` makes of it."""
+    factored, has_guide = problem.factored(), can_be_guided(problem)
+    guide = (filtering_guide if filtering else smoothing_guide)(factored) if options.guided and has_guide else None
+
+    def repeat(shared: tuple[Problem, GuidedStage | None], keys: StepKeys) -> tuple[FilterSummary, Any]:
+        problem, stages = shared
+        if stages is None:
+            history, summary = run_filter(problem, keys, options.num_particles, options.discount)
+        else:
+            history, summary = run_guided_filter(
+                problem, stages, keys, options.num_particles, options.discount, filtering
+            )
+        return summary, finish(_Repeat(problem, stages, history, summary, keys))
+
+    shared = factored, None if guide is None else GuidedStage.all(factored, guide.psi)
+    keys = StepKeys.split(key, options.num_repeats, problem.length)
+    summary, outputs = over_repeats(repeat, shared, keys, options.num_particles, options.batch_size, options.mesh)
+    likelihood = pool_likelihood(problem, summary, options.num_particles)
+    if guide is not None:
+        likelihood = likelihood._replace(value=likelihood.value + guide.noiseless_slope)
+    return _Repeats(summary, outputs, likelihood, guide, has_guide)
+
+
+def log_likelihood(options: Options, problem: Problem, key: Key) -> tuple[Likelihood, Quality]:
+    found = _run(options, problem, key, lambda _: None)
+    return Likelihood(found.likelihood.value, found.likelihood_status), found.quality(found.likelihood_status)
+
+
+def smooth(options: Options, problem: Problem, key: Key) -> tuple[Estimates, Quality]:
+    return _estimate(options, problem, key, smoothing=True)
+
+
+def filter(options: Options, problem: Problem, key: Key) -> tuple[Estimates, Quality]:
+    return _estimate(options, problem, key, smoothing=False)
+
+
+def _estimate(options: Options, problem: Problem, key: Key, smoothing: bool) -> tuple[Estimates, Quality]:
+    def finish(repeat: _Repeat) -> tuple:
+        problem, stages, history, summary, keys = repeat
+        count = options.share(_DIAGNOSTIC_PATHS)
+        if stages is None:
+            modes, chain = find_modes(problem, history, summary.mean, keys, options.search, smoothing), None
+            cross = cross_information(problem, modes.state) if smoothing else None
+        else:
+            modes, chain, cross = find_guided_modes(problem, stages, history, options.search, smoothing)
+        if not smoothing:
+            return modes, chain, None, draw_filter_states(history, keys, count)
+        if stages is None:
+            return modes, chain, cross, simulate_backwards(problem, history, keys, count, _DIAGNOSTIC_PROPOSALS)
+        return modes, chain, cross, jax.lax.stop_gradient(trace_ancestors(history, keys, count)[0])
+
+    found = _run(options, problem, key, finish, filtering=not smoothing)
+    (modes, chain, cross, draws), summary = found.outputs, found.summary
+    included = pooling.finite_repeats(summary)[:, -1:] if smoothing else pooling.finite_repeats(summary)
+    if found.guide is None:
+        pooled = pooling.pool_modes(problem, modes, cross, included)
+        if smoothing:
+            step_variance = jnp.var(jnp.diff(draws, axis=2, prepend=jnp.nan), axis=(0, 1))
+        else:
+            step_variance = 1 / diagonal(pooling.average(modes.complete_information, included))
+        status = root_cause(pooled.status, pooling.contradiction_status(draws, pooled.cov, step_variance))
+        status = first_failure(found.likelihood.no_density, status)
+    else:
+        pooled = pooling.pool_guided_modes(problem, modes, chain, included, found.guide.stderr)
+        status = pooled.status
+    guided = found.guide is not None
+    estimates = Estimates(
+        state=pooled.state,
+        cov=pooled.cov,
+        log_likelihood=found.likelihood.value,
+        status=found.likelihood_status,
+        state_status=status,
+        mean=None if smoothing else pooling.average_state(problem, summary.mean, included),
+        lag_one_cov=pooled.lag_one_cov if smoothing else None,
+        diagnostics=diagnose(problem, summary, modes, cross, draws, included, pooled, found.likelihood.stderr, guided),
+    )
+    return estimates, found.quality(found.likelihood_status, status)
+
+
+def sample(options: Options, problem: Problem, key: Key, num_paths: int) -> tuple[tuple[Paths, Codes], Quality]:
+    def finish(repeat: _Repeat) -> Any:
+        count = options.share(num_paths)
+        if repeat.stages is None:
+            return simulate_backwards(repeat.problem, repeat.history, repeat.keys, count, _SAMPLE_PROPOSALS)
+        return trace_ancestors(repeat.history, repeat.keys, count)
+
+    found = _run(options, problem, key, finish)
+    order = jax.random.fold_in(key, 1)
+    drawn = jax.tree.map(lambda part: pooling.pool_draws(part, found.summary, order)[:num_paths], found.outputs)
+    if found.guide is None:
+        paths = with_score_derivative(problem, drawn, options.discount)
+        thin = distinct_count(drawn) < min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
+    else:
+        paths = follow_weights(drawn[0], drawn[1][:, None, None])
+        thin = distinct_count(drawn[0]) < min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
+        thin &= found.guide.stderr.any(axis=1)  # A state that is known exactly has one value.
+    status = first_failure(found.status, flag(thin, Status.THIN_BACKWARD_SAMPLE))
+    return (paths, status), found.quality(status)
+
+
+def forecast(options: Options, past: Problem, whole: Problem, key: Key) -> tuple[Predicted, Quality]:
+    def finish(repeat: _Repeat) -> tuple:
+        last = repeat.history.last
+        index = last.spread_out(options.share(NUM_DRAWS), take(repeat.keys, 0).offset(PATHS))
+        return last.at(index).T, jax.nn.log_softmax(inherited(last.log_weights, index, 1.0))
+
+    found = _run(options, past, key, finish)
+    states, log_weights = (pooling.pool_draws(x, found.summary, jax.random.fold_in(key, 1)) for x in found.outputs)
+    predicted = predict_by_drawing(whole, found.status, states.T, log_weights, jax.random.fold_in(key, 2))
+    return predicted, found.quality(found.status)
