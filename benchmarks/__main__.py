@@ -6,16 +6,16 @@ import os
 import platform
 from importlib.metadata import version
 
-PARTS = ("speed", "scaling", "gradients", "calibration", "methods")
+PARTS = ("speed", "guided", "scaling", "gradients", "calibration", "methods")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-parser.add_argument("--particles-python", help="the Python of an environment with `particles`, which `speed` needs")
+parser.add_argument("--particles-python", help="the Python of an environment with `particles`, for its ratios")
 parser.add_argument("--returns", help="a CSV file with a header, whose last column holds returns of mean zero")
 options = parser.parse_args()
 parts = options.parts or PARTS
-if set(parts) - set(PARTS) or ("speed" in parts and options.particles_python is None):
-    parser.error(f"name parts from {', '.join(PARTS)}; speed needs --particles-python")
+if set(parts) - set(PARTS) or ({"speed", "guided"} & set(parts) and options.particles_python is None):
+    parser.error(f"name parts from {', '.join(PARTS)}; speed and guided need --particles-python")
 
 # Several processes use a GPU in turn, so none may reserve it. A pinned BLAS kernel would slow the NumPy peers.
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"

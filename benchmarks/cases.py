@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import smoothjax as sj
+from benchmarks.problems import RATES, VOLATILITY
 
 
 class Student(sj.Model):
@@ -62,9 +63,30 @@ class ManyCounts(sj.Model):
         return sj.Poisson(5 * jnp.exp(x))
 
 
+class Rates(sj.Model):
+    def initial(self):
+        return sj.Normal(jnp.zeros(RATES["size"]), RATES["sigma"] / np.sqrt(1 - RATES["phi"] ** 2))
+
+    def transition(self, x, k, u):
+        return sj.Normal(RATES["phi"] * x, RATES["sigma"])
+
+    def observation(self, x, k, u):
+        return sj.Poisson(jnp.exp(RATES["level"] + x))
+
+
+class Lorenz96(sj.Model):
+    def initial(self):
+        return sj.Normal(2 + 3 * jnp.sin(2.0 * jnp.arange(8)), 1.0)
+
+    def transition(self, x, k, u):
+        return sj.Normal(x + 0.02 * ((jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8), 0.2)
+
+    def observation(self, x, k, u):
+        return sj.Normal(x, 2.0)
+
+
 def volatility():
-    """At the values that fit daily pound-dollar returns from 1981 to 1985."""
-    return sj.models.StochasticVolatility(mu=-0.918, phi=0.974, sigma=0.170)
+    return sj.models.StochasticVolatility(**VOLATILITY)
 
 
 def tracking():

@@ -25,7 +25,7 @@ def floor(size, length, particles, repeats):
 
 
 def prepare(options):
-    y, parameters = problems.load(options.problem)
+    y, parameters = ([], {}) if options.problem == "volatility" else problems.load(options.problem)
     key = jax.random.key(0)
     if options.problem in ("long", "many"):
         if options.gaps:
@@ -45,6 +45,8 @@ def prepare(options):
 
     if options.problem == "linear":
         model = sj.models.LinearGaussian(**parameters) if options.matrices else sj.models.PaperLinear()
+    elif options.problem == "volatility":
+        model = cases.volatility()
     else:
         model = sj.models.PaperTanh() if options.problem == "tanh" else cases.Student(**parameters)
     if options.length != len(y):
@@ -53,7 +55,7 @@ def prepare(options):
         run = floor(3 if options.problem == "linear" else 1, len(y), options.particles, options.repeats)
         return lambda: run(key)
     mesh = jax.sharding.Mesh(jax.devices(), ("repeats",)) if options.devices else None
-    shared = dict(method=sj.Particle(options.particles, options.repeats, mesh=mesh), key=key)
+    shared = dict(method=sj.Particle(options.particles, options.repeats, mesh=mesh, proposal=options.proposal), key=key)
     if options.work in ("smooth", "log_likelihood"):
         return lambda: getattr(sj, options.work)(model, y, **shared)
 
@@ -67,9 +69,10 @@ def prepare(options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problem", choices=problems.NAMES)
+    parser.add_argument("problem", choices=[*problems.NAMES, "volatility"])
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
     parser.add_argument("--work", choices=["smooth", "log_likelihood", "loss", "gradient", "floor"], default="smooth")
+    parser.add_argument("--proposal", choices=["auto", "bootstrap", "guided"], default="auto")
     parser.add_argument("--length", type=int, default=problems.LENGTH)
     parser.add_argument("--particles", type=int, default=problems.NUM_PARTICLES)
     parser.add_argument("--repeats", type=int, default=problems.NUM_REPEATS)
@@ -90,7 +93,7 @@ def main():
     if options.problem in ("long", "many"):
         assert output[3].all()
         errors = {} if options.gaps else dict(error=problems.error(options.problem, output[0]))
-    elif options.work == "smooth" and options.length == problems.LENGTH:
+    elif options.work == "smooth" and options.length == problems.LENGTH and options.problem in problems.NAMES:
         assert output.ok
         errors = dict(error=problems.error(options.problem, output.state, against="mode"))
     timing.emit(**measured.figures(), **errors)

@@ -19,6 +19,8 @@ LENGTH, NUM_PARTICLES, NUM_REPEATS = 101, 2000, 100  # the paper's size
 
 TANH_PERIOD = 20
 SCALAR = {"tanh": dict(scale=0.2**0.5, h=0.5), "student": dict(phi=0.9, scale=0.5, df=4.0, h=1.0)}
+VOLATILITY = dict(mu=-0.918, phi=0.974, sigma=0.170)  # These fit daily pound-dollar returns from 1981 to 1985.
+RATES = dict(size=20, level=3.0, phi=0.8, sigma=0.3)  # Independent AR(1) log rates of Poisson counts.
 
 
 class Exact(NamedTuple):
@@ -50,6 +52,22 @@ def load(name):
         for key in "QR":
             params[key] *= 2 ** rng.uniform(-2, 2, (1000, 1, 1))
     return _simulate_linear(rng, length, **params), params
+
+
+def likelihood_data(name, returns=None):
+    """945 returns, from the last column of the CSV file `returns` if there is one; or 50 rows of counts."""
+    if name == "volatility" and returns is not None:
+        return np.loadtxt(returns, delimiter=",", skiprows=1, ndmin=2)[:, -1]
+    rng, params = np.random.RandomState(0), VOLATILITY if name == "volatility" else RATES
+    x = params["sigma"] * rng.standard_normal(945 if name == "volatility" else (50, params["size"]))
+    x[0] /= np.sqrt(1 - params["phi"] ** 2)
+    for k in range(1, len(x)):
+        x[k] += params["phi"] * x[k - 1]
+    return (
+        rng.normal(0, np.exp((params["mu"] + x) / 2))
+        if name == "volatility"
+        else rng.poisson(np.exp(params["level"] + x))
+    )
 
 
 @cache

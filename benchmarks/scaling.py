@@ -9,6 +9,6 @@ def main(options):
     for verb, chosen in (("smooth", sizes), ("log_likelihood", sizes[:2])):
         for length, particles, repeats in chosen:
             size = f"--length={length}", f"--particles={particles}", f"--repeats={repeats}"
-            found = run("ours", "tanh", f"--work={verb}", *size, "--calls=1")
+            found = run("ours", "tanh", f"--work={verb}", "--proposal=bootstrap", *size, "--calls=1")
             each = 1e9 * found["wall"] / (length * particles * repeats)
             row(f"`{verb}`", length, particles, repeats, found["wall"], each, round(found["peak_mb"]))

@@ -46,3 +46,10 @@ def peak_mb():
 def emit(**fields):
     """Print the fields as one line of JSON."""
     print(json.dumps(fields, default=float), flush=True)
+
+
+def in_turns(calls, rounds):
+    """Each call's fastest wall seconds. They take turns, so that a slow spell of the machine hits all alike."""
+    return [
+        min(column) for column in zip(*([measure(call, 1).wall for call in calls] for _ in range(rounds)), strict=True)
+    ]

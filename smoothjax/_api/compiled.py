@@ -71,9 +71,9 @@ def _with_data_status(problem: Problem, status: Codes) -> Codes:
 
 def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) -> dict[str, Array]:
     return {
-        "state": problem.vectors(mask_failed(state, failed, problem)),
-        "cov": problem.matrices(mask_failed(cov, failed, problem)),
-        "stderr": problem.vectors(mask_failed(sqrt_or_zero(diagonal(cov)), failed, problem)),
+        "state": problem.to_state_shape(mask_failed(state, failed, problem)),
+        "cov": problem.to_cov_shape(mask_failed(cov, failed, problem)),
+        "stderr": problem.to_state_shape(mask_failed(sqrt_or_zero(diagonal(cov)), failed, problem)),
     }
 
 
@@ -103,7 +103,7 @@ def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tup
     failed = is_fatal(status).any()
     return SmoothResult(
         **_estimate(problem, found.state, found.cov, failed),
-        lag_one_cov=problem.matrices(mask_failed(found.lag_one_cov, failed, problem)),
+        lag_one_cov=problem.to_cov_shape(mask_failed(found.lag_one_cov, failed, problem)),
         log_likelihood=likelihood.value,
         status=status,
         diagnostics=found.diagnostics,
@@ -120,7 +120,7 @@ def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tup
     status = _with_data_status(problem, root_cause(likelihood.status, found.state_status))
     return FilterResult(
         **_estimate(problem, found.state, found.cov, from_first(is_fatal(status))),
-        mean=problem.vectors(mask_failed(found.mean, from_first(is_fatal(likelihood.status)), problem)),
+        mean=problem.to_state_shape(mask_failed(found.mean, from_first(is_fatal(likelihood.status)), problem)),
         log_likelihood=likelihood.value,
         status=status,
         diagnostics=found.diagnostics,
@@ -140,7 +140,7 @@ def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_pa
         status = first_failure(status, failure_status(problem, paths[0], finite, jnp.zeros(())))
     status = _with_data_status(problem, status)
     return SampleResult(
-        status=status, paths=problem.vectors(mask_failed(paths, is_fatal(status).any(), problem))
+        status=status, paths=problem.to_state_shape(mask_failed(paths, is_fatal(status).any(), problem))
     ), quality
 
 
@@ -178,4 +178,4 @@ def simulate(model: Model, length: int, inputs: Any, key: Key) -> tuple[Array, A
     check_memory(24 * length, f"length (now {length:,})")
     problem = bind(model, None, inputs, length)
     states, y = simulate_series(problem, key)
-    return problem.vectors(states), y
+    return problem.to_state_shape(states), y

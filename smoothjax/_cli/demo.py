@@ -61,19 +61,20 @@ def _coverage(model: "sj.Model", verb: Any, **options: Any) -> str:
 
 def run() -> int:
     flow = require("statsmodels.datasets.nile", "demo").load().data["volume"].to_numpy()
-    key, method = jax.random.key(0), sj.Particle(num_particles=2000, num_repeats=100)
+    key, paper_size = jax.random.key(0), sj.Particle(num_particles=2000, num_repeats=100, proposal="bootstrap")
     linear, tanh = sj.models.PaperLinear(), sj.models.PaperTanh()
-    # The variances are those of Durbin and Koopman; the prior is one that particles can cover.
-    fields: Any = dict(level_var=1469.1, noise_var=15099.0, initial_level=1000.0, initial_scale=1000.0)
+    # A smooth trend: its level has no noise, and its start is vague. No bootstrap filter can smooth it.
+    fields: Any = dict(trend_var=2.0, noise_var=19000.0, initial_level=1000.0, initial_scale=10_000.0)
     examples = [
         ("paper, linear", linear, sj.simulate(linear, _LENGTH, key=key)[1], _exact_linear),
         ("paper, tanh", tanh, sj.simulate(tanh, _LENGTH, key=key)[1], exact_tanh),
-        ("Nile", sj.models.Structural(**fields), flow, _exact_linear),
+        ("Nile, trend", sj.models.Structural(**fields), flow, _exact_linear),
     ]
-    print("The particle smoother with 2000 particles and 100 repeats, in float32.\n")
-    print(f"{'':<14}{'error':>8}{'coverage':>10}{'first call':>12}{'later calls':>13}  status")
+    print("The particle smoother in float32: the paper's examples at its size, the Nile at the defaults.\n")
+    print(f"{'':<14}{'error':>8}{'coverage':>10}{'first call':>12}{'later calls':>13}  filter     status")
     all_ok = True
     for name, model, y, solve in examples:
+        method = paper_size if name.startswith("paper") else sj.Particle()
         seconds, result = [], None
         for _ in range(2):
             start = time.perf_counter()
@@ -83,9 +84,20 @@ def run() -> int:
         state, spread = solve(model, np.asarray(y))
         error = np.sqrt(np.mean(((result.state - state) / spread) ** 2))
         coverage = "-" if y is flow else _coverage(model, sj.smooth, method=method)
+        kind = "guided" if result.diagnostics.guided else "bootstrap"
         status = "ok" if result.ok else "NOT OK"
-        print(f"{name:<14}{error:>8.4f}{coverage:>10}{seconds[0]:>10.1f} s{seconds[1]:>11.2f} s  {status}", flush=True)
+        print(
+            f"{name:<14}{error:>8.4f}{coverage:>10}{seconds[0]:>10.1f} s{seconds[1]:>11.2f} s  {kind:<11}{status}",
+            flush=True,
+        )
         all_ok &= bool(result.ok)
+        if y is flow:
+            print("\nThe Nile's level is a smooth trend with no noise of its own, from a vague start:")
+            for k in (0, len(y) // 2, len(y) - 1):
+                ours, exact = (
+                    f"{m[k, 0]:.1f} +- {s[k, 0]:.1f}" for m, s in ((result.state, result.stderr), (state, spread))
+                )
+                print(f"  {1871 + k}: particles {ours:<18}exact {exact}")
     print("\nerror: root mean square distance from the exact answer, in posterior standard deviations")
     print(f"coverage: true states inside the 95% interval, over {_SERIES_FOR_COVERAGE} simulated series")
     print(f"The tanh posterior has two modes; there the intervals of sample() cover {_coverage(tanh, sj.sample)}.")

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import sys
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,6 +20,7 @@ from .writing.files import check_destinations, to_csv, write_whole
 if TYPE_CHECKING:
     from smoothjax import FitResult, ForecastResult, Model, SmoothResult
 
+_UNWRITTEN = "\0"  # Marks the states that are left out of the table; no name of a user's starts with it.
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -85,12 +85,6 @@ def _analyse(options: argparse.Namespace, table: Table) -> Analysis:
     y = table.values[:, 0] if len(table.names) == 1 else table.values
     model = build(options.model, options.period, y, table.covariates)
     method = getattr(sj, options.method.capitalize())() if options.method else None
-    if options.method == "particle" and model_file(options.model) is None and hasattr(model, "initial_scale"):
-        # The ready-made start is a hundred times as wide as the data, and no particle would land near them.
-        model = dataclasses.replace(model, initial_scale=model.initial_scale / 30)  # pyright: ignore
-        table.notes.append(
-            "for the particles' sake, the first state's prior is only about three times as wide as the data"
-        )
     shared: dict[str, Any] = dict(method=method, inputs=table.covariates, key=jax.random.key(options.seed))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.StatusWarning)  # The printed results say the same.
@@ -105,13 +99,13 @@ def _analyse(options: argparse.Namespace, table: Table) -> Analysis:
 def _frame(analysis: Analysis, table: Table, future: list) -> pd.DataFrame:
     """A row for each time. Forecast rows go on with the state, and add columns for the observation."""
     names = analysis.names
-    every = [*names, *(f"unused{i}" for i in range(len(names), analysis.smoothed.state[0].size))]
+    every = [*names, *(f"{_UNWRITTEN}{i}" for i in range(len(names), analysis.smoothed.state[0].size))]
     frame = analysis.smoothed.to_frame(names=every)
     if analysis.forecast is not None:
         ahead = analysis.forecast.state.to_frame(names=every).assign(status=analysis.forecast.status[len(frame) :])
         observed = analysis.forecast.to_frame(names=table.names if len(table.names) > 1 else None)
         observed = observed.add_prefix("forecast_").rename(columns={"forecast_mean": "forecast"})
         frame = pd.concat([frame, ahead.join(observed)])
-    frame = frame.loc[:, ~frame.columns.str.startswith("unused")]
+    frame = frame.loc[:, ~frame.columns.str.startswith(_UNWRITTEN)]
     frame["status"] = [sj.Status(code).name.lower() for code in frame.pop("status")]
     return frame.set_axis(pd.Index([*table.times, *future], name=table.time_name, dtype=object))

@@ -50,6 +50,9 @@ _MAX_LINE_SEARCH_TRIALS = 30
 
 _LBFGS = optax.scale_by_lbfgs(scale_init_precond=False)
 _lbfgs_direction = jax.jit(_LBFGS.update)
+# Steps tried each way from a saddle, in units of its curvature: one that should gain half a nat, and a short one in
+# case the curvature soon turns.
+_SADDLE_STEPS = (1, -1, 0.2, -0.2)
 
 
 def minimise(objective: Objective, current: Evaluation) -> Outcome:
@@ -186,5 +189,5 @@ def _leave_saddle(objective: Objective, current: Evaluation, hessian: Square | N
     direction = whitening(hessian, _eigenvalue_floor(objective))[:, 0]
     if direction @ hessian @ direction > _SADDLE_CURVATURE:
         return None
-    trials = (objective(current.z + length * objective.unit**0.5 * direction) for length in (1, -1, 0.2, -0.2))
+    trials = (objective(current.z + length * objective.unit**0.5 * direction) for length in _SADDLE_STEPS)
     return next((trial for trial in trials if trial.is_precise and trial.value < current.value - gain), None)

@@ -1,5 +1,6 @@
-"""The observed information under a noisy method, by central differences of the score over many keys.
+"""Finishing a fit under a noisy method: Newton's steps, the test of convergence, and the standard errors.
 
+All use the observed information, from central differences of the score over many keys.
 The particle score is right on average, but its own derivative is not the information: resampling is accounted for
 only to first order.
 """
@@ -47,6 +48,8 @@ _BOUNDARY_CURVATURE = 0.05
 # smallest relative error, or under `_FLAT_EIGENVALUE`. Noise would otherwise pass for information.
 _FLAT_ERRORS = 2
 _FLAT_EIGENVALUE = 0.01
+# A floor on the curvature along a difference step, so that a step grows at most fourfold from one round to the next.
+_LEAST_STEP_CURVATURE = 1 / 16
 
 
 class _Information(NamedTuple):
@@ -62,7 +65,7 @@ class _Information(NamedTuple):
 
     def better_steps(self, longest: Point) -> Square:
         values, vectors = np.linalg.eigh(self.matrix)
-        steps = self.steps @ vectors / np.sqrt(np.maximum(np.abs(values), 1 / 16))
+        steps = self.steps @ vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_STEP_CURVATURE))
         return steps / np.maximum(1, np.max(np.abs(steps) / longest[:, None], axis=0))
 
     def newton(self, gradient: Point) -> tuple[Point, float]:

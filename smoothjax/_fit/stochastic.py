@@ -42,6 +42,11 @@ _SCALE_TOLERANCE = 3
 _ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-20)
 _adam_direction = jax.jit(_ADAM.update)
 NAN_REASON = "the loss or its gradient became NaN or infinite"
+# For probing a coordinate's scale; all are conventions. The step is this share of the current guess. One probe changes
+# the guess by a factor in this range, or by the last after a NaN.
+_PROBE_STEP, _RESCALING_RANGE, _NAN_RESCALING = 0.3, (0.03, 30), 0.1
+# A coordinate that is not probed gets the size of a network's weight; a custom loss counts as this many observations.
+_UNPROBED_SCALE, _CUSTOM_LOSS_OBSERVATIONS = 0.1, 100
 
 
 def natural_scales(objective: Objective, current: Evaluation) -> Point:
@@ -50,21 +55,23 @@ def natural_scales(objective: Objective, current: Evaluation) -> Point:
     That is taken as 1 for a log or logit. Other coordinates have units, so the loss's curvature in them is probed.
     """
     space = objective.space
-    scales, unbounded = np.where(space.bounded, 1, 0.1), np.flatnonzero(~space.bounded & ~space.in_network)
+    scales, unbounded = np.where(space.bounded, 1, _UNPROBED_SCALE), np.flatnonzero(~space.bounded & ~space.in_network)
     if len(unbounded) > _MAX_PROBED:
         return scales
-    target_curvature = objective.unit * (objective.num_steps if objective.is_likelihood else 100)
+    target_curvature = objective.unit * (objective.num_steps if objective.is_likelihood else _CUSTOM_LOSS_OBSERVATIONS)
     for index in unbounded:
         scale = abs(current.z[index]) or 1.0
         for _ in range(_MAX_PROBES):
-            step = np.where(np.arange(len(scales)) == index, 0.3 * scale, 0)
+            step = np.where(np.arange(len(scales)) == index, _PROBE_STEP * scale, 0)
             key_index = objective.next_key_index()
             above, below = objective(current.z + step, key_index), objective(current.z - step, key_index)
-            curvature = abs(above.gradient[index] - below.gradient[index]) / (0.6 * scale)
+            curvature = abs(above.gradient[index] - below.gradient[index]) / (2 * _PROBE_STEP * scale)
             if curvature == 0:
                 break
-            factor = np.sqrt(target_curvature / curvature) / scale if above.is_finite and below.is_finite else 0.1
-            scale *= np.clip(factor, 0.03, 30)
+            factor = (
+                np.sqrt(target_curvature / curvature) / scale if above.is_finite and below.is_finite else _NAN_RESCALING
+            )
+            scale *= np.clip(factor, *_RESCALING_RANGE)
             if 1 / _SCALE_TOLERANCE < factor < _SCALE_TOLERANCE:
                 break
         scales[index] = scale

@@ -1,4 +1,4 @@
-"""The Gaussian chain in which every method's backward pass ends: x[k] = gain[k] x[k+1] + noise of covariance D[k]."""
+"""A backward Gaussian Markov chain: x[k] = gain[k] x[k+1] + noise of covariance D[k]."""
 
 from typing import NamedTuple
 

@@ -16,7 +16,7 @@ from .._numerics.trees import take
 from .._numerics.types import Code, Codes, Key, Matrix, Particles, Vector, Weights
 from .drawing import draw, follow_weights
 from .linearise import is_linear_gaussian, lineariser
-from .problem import Problem, Step, inspect
+from .problem import Problem, Step, distribution_status
 
 # The ends of a 95% interval from this many draws are good to 0.02 standard deviations.
 NUM_DRAWS = 16_000
@@ -37,7 +37,10 @@ class Predicted(NamedTuple):
 
 
 def _validity(whole: Problem, parent: Vector, x: Vector, step: Step, *outputs: Array) -> Code:
-    codes = inspect(whole.transition(parent, step), x), inspect(whole.observation(x, step), step.y)
+    codes = (
+        distribution_status(whole.transition(parent, step), x),
+        distribution_status(whole.observation(x, step), step.y),
+    )
     invalid = [code == Status.INVALID_MODEL for code in codes] + [jnp.isnan(output).any() for output in outputs]
     return flag(jnp.any(jnp.array(invalid)), Status.INVALID_MODEL)
 

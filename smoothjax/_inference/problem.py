@@ -135,7 +135,7 @@ class Problem(eqx.Module):
         """The log density of the components of `step.y` that are not missing, given the state `x`."""
         distribution, y = self.observation(x, step), step.y.reshape(self.observation_shape)
         if isinstance(distribution, MultivariateNormal):
-            return distribution._log_marginal(y)  # `inspect` checks the covariance, once a step.
+            return distribution._log_marginal(y)  # `distribution_status` checks the covariance, once a step.
         if isinstance(distribution, Distribution):
             return jnp.sum(distribution.log_prob(y)).astype(self.dtype)
         seen = ~jnp.isnan(y)
@@ -170,10 +170,10 @@ class Problem(eqx.Module):
         distribution = self.transition(*self.example)
         return gaussian_period(distribution) if isinstance(distribution, Gaussian) else None
 
-    def vectors(self, x: Float[Array, "*batch p"]) -> Float[Array, "..."]:
+    def to_state_shape(self, x: Float[Array, "*batch p"]) -> Float[Array, "..."]:
         return x.reshape(x.shape[:-1] + self.state_shape)
 
-    def matrices(self, x: Float[Array, "*batch p p"]) -> Float[Array, "..."]:
+    def to_cov_shape(self, x: Float[Array, "*batch p p"]) -> Float[Array, "..."]:
         return x.reshape(x.shape[:-2] + self.state_shape * 2)
 
     def _prepare(self, distribution: Any, factors: Factored | None = None) -> Any:
@@ -213,7 +213,7 @@ def is_unresolved(value: Float[Array, "*shape"], spread: Float[Array, "*shape"])
     return (spread > 0) & (epsilon(value) * jnp.abs(value) > _COARSEST_SPACING * spread)
 
 
-def inspect(distribution: Any, value: Vector) -> Code:
+def distribution_status(distribution: Any, value: Vector) -> Code:
     """Whether a built-in distribution is valid, has a density, and resolves `value`. A NaN value is not judged."""
     if not isinstance(distribution, Distribution):
         return jnp.int32(Status.OK)

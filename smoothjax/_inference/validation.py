@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from .._model.status import Status, flag, root_cause
 from .._numerics.trees import detach
 from .._numerics.types import Codes, Flag, Scalar, Vector, Vectors
-from .problem import Problem, Step, inspect
+from .problem import Problem, Step, distribution_status
 
 
 def as_shaped(value: Any, shape: tuple[int, ...], problem: Problem, name: str) -> Array:
@@ -34,8 +34,13 @@ def failure_status(problem: Problem, states: Vectors, sound: Bool[Array, " T"], 
     problem, states = detach((problem, states))
 
     def is_invalid(x: Vector, parent: Vector, step: Step, transition_step: Step) -> Flag:
-        initial, moved = inspect(problem.initial(), x), inspect(problem.transition(parent, transition_step), x)
-        observed = jnp.where(jnp.isnan(step.y).all(), Status.OK, inspect(problem.observation(x, step), step.y))
+        initial, moved = (
+            distribution_status(problem.initial(), x),
+            distribution_status(problem.transition(parent, transition_step), x),
+        )
+        observed = jnp.where(
+            jnp.isnan(step.y).all(), Status.OK, distribution_status(problem.observation(x, step), step.y)
+        )
         invalid = (jnp.where(step.k == 0, initial, jnp.where(jnp.isfinite(parent).all(), moved, 0)), observed)
         # A distribution that is evaluated at NaN looks invalid, but then the fault is the method's.
         return (invalid[0] == Status.INVALID_MODEL) | ((invalid[1] == Status.INVALID_MODEL) & jnp.isfinite(x).all())

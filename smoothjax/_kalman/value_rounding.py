@@ -55,14 +55,18 @@ def updates_lost_to_rounding(problem: Problem, update: Update, previous_means: V
         return jnp.zeros(problem.length, bool)
     linearise, smallest_scales = lineariser(problem, problem.observation), smallest_scale(update.scales)
 
-    def inspect(update: Update, previous_mean: Vector, step: Step, transition_step: Step) -> tuple[Flag, Scalar]:
+    def distribution_status(
+        update: Update, previous_mean: Vector, step: Step, transition_step: Step
+    ) -> tuple[Flag, Scalar]:
         predicted = jnp.where(
             step.k == 0, previous_mean, gaussian_mean(problem.transition(previous_mean, transition_step))
         )
         observation = linearise(predicted, step)
         return _exceeds_noise_variance(update, observation, smallest_scales), _cancellation_error(update, observation)
 
-    too_uncertain, errors = jax.vmap(inspect)(update, previous_means, problem.steps, problem.transition_steps)
+    too_uncertain, errors = jax.vmap(distribution_status)(
+        update, previous_means, problem.steps, problem.transition_steps
+    )
     # Errors in a direction that is never observed do not decay, so they add up. The steps that add most are marked.
     return too_uncertain | ((errors.sum() > _MAX_INNOVATION_ERROR) & (errors > _MAX_INNOVATION_ERROR / len(errors)))
 

@@ -14,7 +14,7 @@ from .._inference.modes.search import find_path_modes, prior_centre
 from .._inference.modes.state_equation import Stage, has_gaussian_posterior, parents_of, state_mean, unrooted_cov
 from .._inference.problem import Problem
 from .._numerics.ascent import Termination
-from .._numerics.linalg import diagonal, matmul
+from .._numerics.linalg import diagonal, matmul, wrap
 from .._numerics.trees import detach, select
 from .._numerics.types import Paths, Vector, Vectors
 from .approximation import Approximation, model_status, search_status
@@ -58,7 +58,9 @@ def approximate(problem: Problem, num_dispersed: int, tolerance: float, max_iter
 
         def forward_step(offset: Vector, scanned: tuple) -> tuple[Vector, Vector]:
             here, noise, parent, stage, normal = scanned
-            drift = state_mean(problem, parent + offset, stage) - state_mean(problem, parent, stage)
+            drift = wrap(
+                state_mean(problem, parent + offset, stage) - state_mean(problem, parent, stage), problem.period
+            )
             drift = jnp.where(jnp.all(diagonal(here.root) != 0), matmul(here.jacobian, offset), drift)
             offset = drift + matmul(here.root, matmul(noise.whitener.T, normal) - matmul(noise.gain, drift))
             return offset, offset

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inference.modes.multistart import DISPERSION, dispersed_normals, with_median_path
+from .._inference.modes.multistart import dispersed_normals, dispersed_starts, with_median_path
 from .._inference.problem import Problem, Step
 from .._model.distributions.continuous import MultivariateNormal, Normal, StudentT
 from .._numerics.ascent import Proposal, ascend, propose_dense
@@ -44,21 +44,22 @@ def _centre_and_spread(distribution: Any, otherwise: Vector) -> tuple[Vector, Ve
 def starting_paths(problem: Problem, num_dispersed: int) -> Paths:
     """A rough filter's path, a constant one, and the paths of filters whose searches start from dispersed points."""
     first = _centre_and_spread(problem.initial(), problem.example[0])
-    paths = jax.vmap(lambda normals: _follow_data(problem, first, normals))(dispersed_normals(problem, num_dispersed))
+    normals = dispersed_normals(problem, num_dispersed)
+    paths = jax.vmap(lambda *each: _follow_data(problem, first, *each))(normals, dispersed_starts(normals))
     return with_median_path(paths)
 
 
-def _follow_data(problem: Problem, first: tuple[Vector, Vector], normals: Vectors) -> Vectors:
+def _follow_data(problem: Problem, first: tuple[Vector, Vector], normals: Vectors, starts: Vectors) -> Vectors:
     """A Gaussian filter that needs only log densities: it seeks the mode of each pair (x[k-1], x[k]) in turn.
 
-    `normals` move each step's belief by its own standard deviations, and the search's start by the transition's.
+    `normals` move each step's belief by its standard deviations, and `starts` move the search by the transition's.
     """
     size = problem.size
 
     def forward_step(
-        belief: tuple[Vector, Matrix], scanned: tuple[Step, Step, Vector]
+        belief: tuple[Vector, Matrix], scanned: tuple[Step, Step, Vector, Vector]
     ) -> tuple[tuple[Vector, Matrix], Vector]:
-        (mean, precision), (step, transition_step, normal) = belief, scanned
+        (mean, precision), (step, transition_step, normal, offset) = belief, scanned
 
         def log_density(pair: Float[Array, " 2*p"]) -> Array:
             parent, x = pair[:size], pair[size:]
@@ -77,7 +78,7 @@ def _follow_data(problem: Problem, first: tuple[Vector, Vector], normals: Vector
             return propose_dense(pair, value, score, information, information)
 
         centre, spread = select(step.k == 0, first, _centre_and_spread(problem.transition(mean, transition_step), mean))
-        central, dispersed = (jnp.concatenate([mean, centre + by * spread * normal]) for by in (0, DISPERSION))
+        central, dispersed = (jnp.concatenate([mean, centre + by * spread]) for by in (0, offset))
         start = jnp.where(log_density(dispersed) > log_density(central) - _HOPELESS, dispersed, central)
         pair = ascend(propose, start, _TOLERANCE, _MAX_EVALUATIONS).mode
         factors = factorise(curvature(pair)[2])
@@ -86,4 +87,4 @@ def _follow_data(problem: Problem, first: tuple[Vector, Vector], normals: Vector
         return (x, jnp.where(usable, matmul(root, root.T), precision)), pair[size:]
 
     start = first[0], jnp.eye(size, dtype=problem.dtype)
-    return jax.lax.scan(forward_step, start, (problem.steps, problem.transition_steps, normals))[1]
+    return jax.lax.scan(forward_step, start, (problem.steps, problem.transition_steps, normals, starts))[1]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import is_covariance
+from .._numerics.linalg import COVARIANCE_TOLERANCE_EXPONENT, is_covariance
 from .._numerics.types import Flag
 from .._pickling import public
 
@@ -65,7 +65,7 @@ class Covariance:
             return np.False_
         scale = np.sqrt(np.where(variances > 0, variances, 1))
         unit = value / scale[..., :, None] / scale[..., None, :]
-        tolerance = np.finfo(value.dtype).eps ** 0.5
+        tolerance = np.finfo(value.dtype).eps ** COVARIANCE_TOLERANCE_EXPONENT
         return (np.abs(unit - unit.mT) <= tolerance).all() & (np.linalg.eigvalsh(unit) >= -tolerance).all()
 
     def to_coordinates(self, value: Values) -> Coordinates:

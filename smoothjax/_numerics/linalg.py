@@ -15,6 +15,10 @@ from jaxtyping import Array, Float
 from .types import Flag, Matrix, Scalar, Vector
 
 SMALL = 8
+# Elimination leaves an error of about one epsilon of the diagonal for each row, so a pivot under twice that is zero.
+_PIVOT_ROUNDING_EPS = 2
+# A matrix passes as a covariance if it is one to half the digits, the usual allowance for however it was computed.
+COVARIANCE_TOLERANCE_EXPONENT = 0.5
 State = TypeVar("State")
 
 
@@ -135,7 +139,7 @@ def unit_lower_inverse(matrix: Matrix) -> Matrix:
 @jax.jit
 def factorise_covariance(cov: Matrix) -> Factors:
     """Factors of a matrix that may be singular: a pivot that is only rounding error is zero."""
-    rounding = 2 * len(cov) * epsilon(cov) * diagonal(cov)
+    rounding = _PIVOT_ROUNDING_EPS * len(cov) * epsilon(cov) * diagonal(cov)
     return _eliminate(symmetric(cov), lambda pivot, j: jnp.where(pivot <= rounding[j], 0, pivot))
 
 
@@ -144,7 +148,7 @@ def is_covariance(cov: Matrix) -> Flag:
     """Whether a matrix is finite, symmetric and positive semidefinite, up to rounding and whatever its units."""
     scale = jnp.sqrt(diagonal(cov))
     error = jnp.abs(gram(factorise_covariance(cov).root) - cov)
-    return jnp.all(error <= epsilon(cov) ** 0.5 * scale[:, None] * scale)
+    return jnp.all(error <= epsilon(cov) ** COVARIANCE_TOLERANCE_EXPONENT * scale[:, None] * scale)
 
 
 def factorise_positive(matrix: Matrix, where_flat: Vector) -> Factors:

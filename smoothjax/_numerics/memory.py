@@ -8,7 +8,10 @@ import jax
 
 
 def check_memory(needed: float, remedy: str) -> None:
-    """Refuse at once a request for more bytes than the device has."""
+    """Refuse at once a request for more bytes than the device has.
+
+    Callers count the large arrays that must exist at once. That is a lower bound, so that nothing that fits is refused.
+    """
     available = _device_memory()
     if needed > available:
         raise ValueError(

@@ -18,6 +18,10 @@ from .._numerics.unrolling import over_particles
 from .keys import RESAMPLING, StepKeys
 from .resampling import as_weights, evenly_spaced, gather, systematic
 
+# Without pathwise draws, all of the transition's derivative passes through the weights, and a discount was found to
+# cost five times the bias. So its fifth root is used.
+_SCORE_DISCOUNT_EXPONENT = 0.2
+
 
 class Cloud(NamedTuple):
     """One step's weighted particles."""
@@ -45,9 +49,11 @@ class History(NamedTuple):
 class FilterSummary(NamedTuple):
     """What the filter says of each step."""
 
-    log_increment: Float[Array, " T"]  # log f(y[k] | y[:k]); minus infinity where no particle explains y[k].
+    # Terms that sum to the log-likelihood; minus infinity where no particle explains y[k]. Under the bootstrap filter
+    # each is log f(y[k] | y[:k]).
+    log_increment: Float[Array, " T"]
     ess: Float[Array, " T"]
-    mean: Vectors
+    mean: Vectors  # Under a guide that looks ahead, its reference path.
     invalid: Bool[Array, " T"]  # Whether a particle or a weight is NaN.
     example_particle: Vectors  # One particle, at which to inspect the model.
     example_parent: Vectors
@@ -74,8 +80,7 @@ def run_filter(problem: Problem, keys: StepKeys, count: int, discount: float) ->
     """`keys` has one entry a step."""
     dtype, period = problem.dtype, problem.period
     if not is_pathwise(problem.transition(*problem.example)):
-        # All of the transition's derivative then passes through the weights, so a discount costs five times the bias.
-        discount **= 0.2
+        discount **= _SCORE_DISCOUNT_EXPONENT
 
     def forward_step(parents: Cloud, scanned: tuple[Step, Step, StepKeys]) -> tuple[Cloud, tuple[Cloud, FilterSummary]]:
         step, transition_step, step_keys = scanned

@@ -3,13 +3,12 @@
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._inference.problem import Problem, Step, inspect
+from .._inference.problem import Problem, Step, distribution_status
 from .._model.distributions.continuous import Distribution
 from .._model.status import Status, flag, is_fatal, root_cause
 from .._numerics.derivatives import with_derivative_of
@@ -81,8 +80,8 @@ def _monte_carlo_error(
     """
     count, dtype = is_finite.sum().astype(ess.dtype), ess.dtype
     from_weights = summary.resampled.astype(dtype).mean(axis=0) * jnp.maximum(1 / ess - 1 / num_particles, 0)
-    each = jnp.where(is_finite, summary.log_increment.sum(axis=1), jnp.nan)
-    offsets = jnp.where(is_finite, each - jnp.nanmedian(each), 0)
+    each = jnp.where(is_finite, summary.log_increment.sum(axis=1), jnp.inf)
+    offsets = jnp.where(is_finite, each - jax.lax.sort(each)[(is_finite.sum() - 1) // 2], 0)
     upper_variance = jnp.maximum(2 * jnp.sum(jnp.maximum(offsets, 0) ** 2) / count, from_weights.sum())
     offsets = jnp.maximum(offsets, -_WINSORISED_DEVIATIONS * jnp.sqrt(upper_variance))
     variance = jnp.maximum(_variance(offsets, is_finite), from_weights.sum())
@@ -90,11 +89,7 @@ def _monte_carlo_error(
     thin = ess < min(_THIN_ESS, _THIN_SHARE * num_particles)
     from_thin = jnp.where(thin, jnp.maximum(from_weights, _variance(summary.log_increment, is_finite)), 0)
     thin_variance = jnp.minimum(from_thin.sum(), variance)
-    deviations, errors = _error_curve(len(is_finite))
-    both = jnp.sqrt(jnp.stack([variance, thin_variance]))
-    # Past the table the error is nearly all bias, which grows as half the variance.
-    beyond = jnp.maximum(both**2 - deviations[-1] ** 2, 0) / 2
-    error, thin_error = jnp.interp(both, deviations.astype(dtype), errors.astype(dtype)) + beyond.astype(dtype)
+    error, thin_error = _error_of_log_mean(jnp.stack([variance, thin_variance]), len(is_finite))
     error = jnp.sqrt(error**2 + (1 / count - 1 / len(is_finite)))  # How many repeats stay finite is random too.
     to_blame = (thin_error > _NOISY_ERROR) | (thin_variance > _THIN_BLAME * variance)
     return error, thin & to_blame & (error > _NOISY_ERROR)
@@ -103,6 +98,14 @@ def _monte_carlo_error(
 def _variance(values: Float[Array, "N ..."], is_finite: Bool[Array, " N"]) -> Array:
     count = is_finite.sum().astype(values.dtype)
     return average((values - average(values, is_finite)[None]) ** 2, is_finite) * count / jnp.maximum(count - 1, 1)
+
+
+def _error_of_log_mean(variances: Float[Array, " n"], repeats: int) -> Float[Array, " n"]:
+    """`_error_curve`, interpolated as a sum of ramps, which compiles to one kernel where `jnp.interp` takes ten."""
+    deviations, errors = (table.astype(variances.dtype)[None] for table in _error_curve(repeats))
+    ramps = jnp.clip((jnp.sqrt(variances)[:, None] - deviations[:, :-1]) / np.diff(deviations), 0, 1)
+    # Past the table the error is nearly all bias, which grows as half the variance.
+    return jnp.sum(ramps * np.diff(errors), axis=1) + jnp.maximum(variances - deviations[0, -1] ** 2, 0) / 2
 
 
 @functools.cache
@@ -119,21 +122,20 @@ def _error_curve(repeats: int) -> tuple[np.ndarray, np.ndarray]:
     return deviations, np.sqrt(np.mean(errors**2, axis=1) * simulated / repeats)
 
 
-@eqx.filter_jit
 def _inspect_model(problem: Problem, summary: FilterSummary) -> tuple[Codes, Codes]:
     """The status of each step's transition (the initial distribution at step 0) and observation, at one particle."""
     problem = detach(problem.factored())
 
     def inspect_state(distribution: object, x: Vector) -> Code:
         if isinstance(distribution, Distribution):
-            return inspect(distribution, x)
+            return distribution_status(distribution, x)
         first, second = (distribution.sample(jax.random.key(seed)) for seed in (0, 1))  # pyright: ignore
         broken = jnp.where(jnp.any(first == second), Status.NO_DENSITY, Status.INVALID_MODEL)
         return jnp.where(jnp.isfinite(problem.log_density(distribution, x)), Status.OK, broken).astype(jnp.int32)
 
     def one(x: Vector, parent: Vector, step: Step, transition_step: Step) -> tuple[Code, Code]:
         moved = inspect_state(problem.transition(parent, transition_step), x)
-        observed = jnp.where(jnp.isnan(step.y).all(), 0, inspect(problem.observation(x, step), step.y))
+        observed = jnp.where(jnp.isnan(step.y).all(), 0, distribution_status(problem.observation(x, step), step.y))
         return select(step.k == 0, inspect_state(problem.initial(), x), moved), observed
 
     examples = summary.example_particle[0], summary.example_parent[0]

@@ -41,7 +41,8 @@ class Particle(Method):
         num_starts: The particles tried as starts, beside the filter's mean, under the bootstrap filter.
         widen: Whether to widen a Gaussian mixture at steps where few particles carry the backward weight.
         discount: The share of the weights' derivative that survives a resampling. At 1 the gradient has no bias
-            from it, but a variance that grows with the length of the series.
+            from it, but a variance that grows with the length of the series. A user-defined transition without
+            `has_rsample` uses its fifth root.
         tolerance: The distance from the mode, in standard errors, at which a search takes a last Newton step and
             stops. By default 0.01 in float32 and 0.001 in float64.
         max_iterations: The most points that one search may try.

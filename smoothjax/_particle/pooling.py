@@ -14,7 +14,7 @@ from .._numerics.trees import detach, take
 from .._numerics.types import Codes, Key, Matrices, Paths, Vectors
 from .backward.modes import Modes
 from .forward import FilterSummary, unwrapped
-from .unimodality import variance_and_is_bell
+from .unimodality import is_bimodal, variance_and_is_bell
 
 RepeatMask = Bool[Array, "N #T"]
 
@@ -125,10 +125,10 @@ def pool_guided_modes(
     cov, lag_one_cov = Chain(gain, jnp.where(found, conditional_cov, jnp.nan)).covariances()
     state = average(modes.state, included)
     variance = resolved_variance(state, cov)
-    thin = average((modes.state - state[None]) ** 2, included) > _MOST_REPEAT_VARIANCE * variance
+    disagree = average((modes.state - state[None]) ** 2, included) > _MOST_REPEAT_VARIANCE * variance
     if len(members) < _FEW_REPEATS:
-        thin |= variance < _MOST_REPEAT_VARIANCE * guide_stderr**2
-    status = root_cause(_search_status(modes, included), flag(thin.any(axis=1), Status.THIN_BACKWARD_SAMPLE))
+        disagree |= variance < _MOST_REPEAT_VARIANCE * guide_stderr**2
+    status = root_cause(_search_status(modes, included), flag(disagree.any(axis=1), Status.THIN_BACKWARD_SAMPLE))
     return Pooled(state, cov, lag_one_cov, members, status)
 
 
@@ -142,6 +142,13 @@ def contradiction_status(draws: Float[Array, "N n T p"], cov: Matrices, step_var
     suspect = bell & (variance > _SLOW * step_variance)
     wide, very_wide = (jnp.any(suspect & (variance > ratio * diagonal(cov)), axis=-1) for ratio in (_WIDE, _VERY_WIDE))
     return flag(very_wide | (wide & (wide.mean() > _WIDESPREAD)), Status.THIN_BACKWARD_SAMPLE)
+
+
+def bimodality_status(draws: Float[Array, "N n T p"], state: Vectors) -> Codes:
+    """Where the particles have split between two modes, which the guided backward pass would merge."""
+    rounding = (_ROUNDING_SPACINGS * epsilon(state) * state) ** 2
+    pooled = jnp.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1)
+    return flag(is_bimodal(pooled, rounding).any(axis=1), Status.MULTIPLE_MODES)
 
 
 def pool_draws(draws: Float[Array, "N n ..."], summary: FilterSummary, key: Key) -> Float[Array, "N*n ..."]:

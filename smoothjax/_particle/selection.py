@@ -1,8 +1,8 @@
 """Choosing between the bootstrap and the guided filter.
 
 The bootstrap filter runs first, and is kept if it is healthy: it cannot be misled by a guide at the wrong mode.
-Otherwise the guided one runs too, and the better is returned. A bare call decides on the host, and so compiles the
-guided filter only if it needs it. A traced call compiles both, and gives the same numbers.
+Otherwise the guided one runs too, and the better is returned. An untraced call decides on the host, and so compiles
+the guided filter only if it needs it. A traced call compiles both, and gives the same numbers.
 """
 
 import functools
@@ -27,6 +27,12 @@ _HEALTHY_ERROR = 0.15
 _OVERSHOOT, _ERRORS = 5.0, 3.0
 
 
+class Guidable(eqx.Module):
+    """Whether a guide can be built for the model, which is known when it is traced."""
+
+    has_guide: bool = eqx.field(static=True)
+
+
 class Quality(NamedTuple):
     """How a run went."""
 
@@ -36,7 +42,8 @@ class Quality(NamedTuple):
     noiseless: Flag
     lacks_density: Flag  # Whether the run gave nothing, for want of a transition density.
     imprecise: Flag  # Whether the floating-point type is what failed.
-    trusted: Flag | None  # Whether the guide found one mode with all the mass. None for a model that has no guide.
+    trusted: Flag  # Whether a guide was used, and its mode has all the mass.
+    model: Guidable
 
 
 def _needs_guide(bootstrap: Quality) -> Flag:
@@ -45,7 +52,6 @@ def _needs_guide(bootstrap: Quality) -> Flag:
 
 @jax.jit
 def _prefers_guide(bootstrap: Quality, guided: Quality) -> Flag:
-    assert guided.trusted is not None
     missed_mass = bootstrap.log_likelihood > guided.log_likelihood + _OVERSHOOT + _ERRORS * guided.stderr
     less_noisy = ~(guided.stderr > bootstrap.stderr) | bootstrap.noiseless
     better = guided.trusted & ~missed_mass & jnp.where(guided.ok == bootstrap.ok, less_noisy, guided.ok)
@@ -60,7 +66,7 @@ def run_better(run: Run, bootstrap: Method, guided: Method, operands: Any) -> tu
         first = run(bootstrap, operands)
         if not is_traced(first):
             quality = first[1]
-            if quality.trusted is None or not _needs_guide(jax.device_get(quality)):
+            if not quality.model.has_guide or not _needs_guide(jax.device_get(quality)):
                 return first
             second = run(guided, operands)
             return second if _prefers_guide(quality, second[1]) else first
@@ -71,7 +77,7 @@ def run_better(run: Run, bootstrap: Method, guided: Method, operands: Any) -> tu
 @sharded_automatically
 def _run_traced(run: Run, bootstrap: Method, guided: Method, operands: Any) -> tuple[Any, Quality]:
     first, second = functools.partial(run, bootstrap), functools.partial(run, guided)
-    if eqx.filter_eval_shape(first, operands)[1].trusted is None:
+    if not eqx.filter_eval_shape(first, operands)[1].model.has_guide:
         return first(operands)
     return _chosen(operands, first=first, second=second)
 

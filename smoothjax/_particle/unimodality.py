@@ -18,17 +18,26 @@ def _means(*arrays: Float[Array, "*rows n"]) -> list[Float[Array, "*rows"]]:
     return [total / arrays[0].shape[-1] for total in sums]
 
 
-def variance_and_is_bell(draws: Float[Array, "*rows n"]) -> tuple[Float[Array, "*rows"], Bool[Array, "*rows"]]:
-    """The variance, without a derivative, and whether the draws are bell-shaped.
+def _moments(draws: Float[Array, "*rows n"]) -> tuple[Float[Array, "*rows"], ...]:
+    """The variance, the squared skewness, and the kurtosis less that.
 
-    Kurtosis less squared skewness is 3 for a Gaussian, 1.8 for a uniform, and near 1 for two distant modes.
+    The last is 3 for a Gaussian, 1.8 for a uniform, and near 1 for two distant modes.
     """
     offsets = jax.lax.stop_gradient(draws - draws[..., :1])
     centre, reach = _means(offsets, jnp.abs(offsets))
     z = (offsets - centre[..., None]) * (1 / reach)[..., None]  # Fourth powers in the user's units could overflow.
     second, third, fourth = _means(z**2, z**3, z**4)
     squared_skewness = third**2 / second**3
-    variance = jnp.where(reach == 0, 0, second * reach**2)
-    return variance, (fourth / second**2 - squared_skewness > _UNIFORM_KURTOSIS) & (
-        squared_skewness < _EXPONENTIAL_SQUARED_SKEWNESS
-    )
+    return jnp.where(reach == 0, 0, second * reach**2), squared_skewness, fourth / second**2 - squared_skewness
+
+
+def variance_and_is_bell(draws: Float[Array, "*rows n"]) -> tuple[Float[Array, "*rows"], Bool[Array, "*rows"]]:
+    """The variance, without a derivative, and whether the draws are bell-shaped."""
+    variance, squared_skewness, peakedness = _moments(draws)
+    return variance, (peakedness > _UNIFORM_KURTOSIS) & (squared_skewness < _EXPONENTIAL_SQUARED_SKEWNESS)
+
+
+def is_bimodal(draws: Float[Array, "*rows n"], least_variance: Float[Array, "*rows"]) -> Bool[Array, "*rows"]:
+    """Whether the draws are flatter than a uniform distribution, and spread by more than `least_variance`."""
+    variance, _, peakedness = _moments(draws)
+    return (peakedness < _UNIFORM_KURTOSIS) & (variance > least_variance)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._inference.drawing import follow_weights
+from .._inference.linearise import is_linear_gaussian
 from .._inference.method import Estimates, Likelihood
 from .._inference.modes.guide import Guide, can_be_guided, filtering_guide, smoothing_guide
 from .._inference.prediction import NUM_DRAWS, Predicted, predict_by_drawing
@@ -28,7 +29,7 @@ from .keys import PATHS, StepKeys
 from .likelihood import PooledLikelihood, pool_likelihood
 from .paths import distinct_count, draw_filter_states, simulate_backwards, trace_ancestors, with_score_derivative
 from .repeats import over_repeats
-from .selection import Quality
+from .selection import Guidable, Quality
 
 # Paths behind the diagnostics: enough to tell a tenth of the mass from a twentieth. They need less variety than
 # those that the user gets, so they try fewer parents at each step.
@@ -84,7 +85,11 @@ class _Repeats(NamedTuple):
 
     def quality(self, *statuses: Codes) -> Quality:
         found, status = self.likelihood, jnp.stack(statuses)
-        trusted = jnp.array(False) if self.guide is None else ~self.guide.status.any()
+        trusted = (
+            jnp.array(False)
+            if self.guide is None
+            else ~(self.guide.status.any() | jnp.any(status == Status.MULTIPLE_MODES))
+        )
         return Quality(
             log_likelihood=jax.lax.stop_gradient(found.value),
             stderr=found.stderr,
@@ -92,7 +97,8 @@ class _Repeats(NamedTuple):
             noiseless=found.no_density.any(),
             lacks_density=jnp.any(status == Status.NO_DENSITY),
             imprecise=jnp.any(status == Status.LOW_PRECISION),
-            trusted=trusted if self.has_guide else None,
+            trusted=trusted,
+            model=Guidable(self.has_guide),
         )
 
 
@@ -164,6 +170,9 @@ def _estimate(options: Options, problem: Problem, key: Key, smoothing: bool) -> 
     else:
         pooled = pooling.pool_guided_modes(problem, modes, chain, included, found.guide.stderr)
         status = pooled.status
+        # The filter's guide sees the modes that an observation makes, but not those that the dynamics make.
+        if not smoothing and not is_linear_gaussian(problem, problem.transition):
+            status = root_cause(status, pooling.bimodality_status(draws, pooled.state))
     guided = found.guide is not None
     estimates = Estimates(
         state=pooled.state,
@@ -190,12 +199,12 @@ def sample(options: Options, problem: Problem, key: Key, num_paths: int) -> tupl
     drawn = jax.tree.map(lambda part: pooling.pool_draws(part, found.summary, order)[:num_paths], found.outputs)
     if found.guide is None:
         paths = with_score_derivative(problem, drawn, options.discount)
-        thin = distinct_count(drawn) < min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
+        duplicated = distinct_count(drawn) < min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
     else:
         paths = follow_weights(drawn[0], drawn[1][:, None, None])
-        thin = distinct_count(drawn[0]) < min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
-        thin &= found.guide.stderr.any(axis=1)  # A state that is known exactly has one value.
-    status = first_failure(found.status, flag(thin, Status.THIN_BACKWARD_SAMPLE))
+        duplicated = distinct_count(drawn[0]) < min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
+        duplicated &= found.guide.stderr.any(axis=1)  # A state that is known exactly has one value.
+    status = first_failure(found.status, flag(duplicated, Status.THIN_BACKWARD_SAMPLE))
     return (paths, status), found.quality(status)
 
 

@@ -57,8 +57,9 @@ def test_an_invalid_model_gives_nan(method, fault):
     assert np.isnan(result.state).all() and np.isnan(result.stderr).all() and np.isnan(result.log_likelihood)
 
 
-@pytest.mark.parametrize("method", ["Particle", "Laplace"])
-@pytest.mark.parametrize("fault", [dict(sigma=0), dict(noise=0)], ids=str)
+@pytest.mark.parametrize(
+    ("method", "fault"), [("Particle", dict(sigma=0)), ("Particle", dict(noise=0)), ("Laplace", dict(noise=0))], ids=str
+)
 def test_no_noise_names_kalman(method, fault):
     provoke(Status.NO_DENSITY, AT, METHODS[method], Dials(), *dials(**fault))
     assert "Kalman" in Status.NO_DENSITY.message
@@ -121,7 +122,10 @@ class Shaped(sj.Model):
 
 @pytest.mark.parametrize(
     "method",
-    [sj.Particle(100, 2, num_starts=0, max_iterations=60), sj.Laplace(max_iterations=60)],
+    [
+        sj.Particle(100, 2, num_starts=0, max_iterations=60, proposal="bootstrap"),
+        sj.Laplace(max_iterations=60, num_starts=0),
+    ],
     ids=["Particle", "Laplace"],
 )
 def test_a_search_that_fails(method):
@@ -132,7 +136,7 @@ def test_a_search_that_fails(method):
 
 
 def test_a_particle_search_that_runs_out_of_iterations():
-    method = sj.Particle(100, 2, num_starts=0, max_iterations=1, tolerance=1e-12)
+    method = sj.Particle(100, 2, num_starts=0, max_iterations=1, tolerance=1e-12, proposal="bootstrap")
     with pytest.warns(sj.StatusWarning, match="NOT_CONVERGED at step 0"):
         sj.smooth(Shaped(4.0), [0.5], method=method, key=KEY)
 

@@ -7,7 +7,18 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import smoothjax as sj
-from tests.support.cases import AR, KEY, ar_series, central_differences, rms
+from tests.support.cases import (
+    AR,
+    AWKWARD,
+    KEY,
+    Pendulum,
+    ar_series,
+    awkward_linear,
+    central_differences,
+    pendulum_series,
+    rms,
+)
+from tests.support.reference import dense, dense_differentiable
 
 
 class Robust(AR):
@@ -69,3 +80,37 @@ def test_numpyro_distributions(method, error):
     assert result.ok
     assert rms((result.state - exact.state) / exact.stderr) < error
     assert_allclose(result.log_likelihood, exact.log_likelihood - np.nansum(y), atol=5 * error)
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_noiseless_components_precise_sensors_and_vague_priors(kind):
+    m, y = awkward_linear(kind, length=12)
+    result, exact = sj.smooth(sj.models.LinearGaussian(**m), y, method=sj.Laplace()), dense(y, **m)
+    assert result.ok
+    for name in ("state", "cov", "lag_one_cov"):
+        assert_allclose(getattr(result, name), getattr(exact, name), atol=1e-5)
+    assert_allclose(result.log_likelihood, exact.log_likelihood, atol=1e-4)
+
+
+def test_the_gradient_by_a_singular_covariance():
+    m, y = awkward_linear("known start", length=12)
+
+    def score(result):
+        return jnp.sin(result.state).sum() + result.cov.sum() + result.lag_one_cov.sum() + result.log_likelihood
+
+    ours = jax.jit(jax.grad(lambda m: score(sj.smooth(sj.models.LinearGaussian(**m), y, method=sj.Laplace()))))(m)
+    exact = jax.jit(jax.grad(lambda m: score(dense_differentiable(y, m))))(m)
+    for name in m:
+        expected = (exact[name] + exact[name].T) / 2 if name in ("Q", "R", "P0") else exact[name]
+        assert_allclose(ours[name], expected, rtol=1e-6, atol=1e-6, err_msg=name)
+
+
+def test_a_pendulum_against_dense_algebra_and_its_paths_obey_the_noiseless_equation():
+    y, exact = pendulum_series()
+    options = dict(method=sj.Laplace(), key=KEY)
+    result, drawn = jax.jit(lambda m: (sj.smooth(m, y, **options), sj.sample(m, y, **options)))(Pendulum())
+    assert result.ok and drawn.ok
+    for name in ("state", "stderr", "log_likelihood"):
+        assert_allclose(getattr(result, name), getattr(exact, name), atol=1e-7)
+    assert_allclose(drawn.paths[:, 1:, 0], drawn.paths[:, :-1] @ np.array([1, 0.1]), atol=1e-10)
+    assert_allclose(drawn.paths.std(axis=0), exact.stderr, rtol=0.1)

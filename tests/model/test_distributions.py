@@ -73,3 +73,10 @@ def test_impossible_counts_and_invalid_parameters():
     assert np.isnan(sj.Poisson(-1).log_prob(0))
     assert np.isnan(sj.Normal(0, -1).log_prob(0))
     assert np.isnan(sj.MultivariateNormal([0, 0], [[1, 2], [2, 1]]).log_prob(np.zeros(2)))
+
+
+def test_a_count_that_some_particles_cannot_give_leaves_the_gradient_of_the_others():
+    def log_mixture(gain):
+        return jax.nn.logsumexp(sj.Poisson(gain * np.array([0.0, 1.0])).log_prob(3))
+
+    assert_allclose(jax.grad(log_mixture)(2.0), 3 / 2 - 1)

@@ -84,7 +84,9 @@ def test_widening_keeps_the_errors_honest_in_four_dimensions_in_float32():
     y[5:9, 0] = np.nan
     exact = dense(y, **matrices)
     with jax.enable_x64(False):
-        result = sj.smooth(sj.models.LinearGaussian(**matrices), y, method=sj.Particle(2000), key=KEY)
+        result = sj.smooth(
+            sj.models.LinearGaussian(**matrices), y, method=sj.Particle(2000, proposal="bootstrap"), key=KEY
+        )
     result = jax.tree.map(np.asarray, result)
     assert result.ok and result.state.dtype == np.float32
     assert result.diagnostics.widened.mean() > 0.9
@@ -95,7 +97,7 @@ def test_widening_keeps_the_errors_honest_in_four_dimensions_in_float32():
 @pytest.mark.parametrize("sigma", [1e-1, 1e-2, 1e-3])
 def test_a_slowly_moving_state_keeps_honest_errors(sigma):
     model, (_, y) = AR(phi=1.0, sigma=sigma), ar_series(phi=1.0, sigma=sigma)
-    result = sj.smooth(model, y, key=KEY)
+    result = sj.smooth(model, y, method=sj.Particle(proposal="bootstrap"), key=KEY)
     assert result.ok
     assert_allclose(result.stderr, sj.smooth(model, y, method=sj.Kalman()).stderr, rtol=0.15)
 

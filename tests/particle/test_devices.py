@@ -25,7 +25,7 @@ y = ar_series(12)[1]
 
 def run(mesh):
     def loss(model):
-        result = sj.smooth(model, y, method=sj.Particle(100, 7, mesh=mesh, batch_size=2), key=KEY)
+        result = sj.smooth(model, y, method=sj.Particle(100, 7, mesh=mesh, batch_size=2, proposal="bootstrap"), key=KEY)
         return (result.state**2 + result.stderr).sum() + result.log_likelihood, result.diagnostics.repeat_states
     return jax.tree.leaves(jax.jit(jax.value_and_grad(loss, has_aux=True))(AR()))
 

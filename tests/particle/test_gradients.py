@@ -10,7 +10,7 @@ from tests.support.cases import AR, KEY, OwnAR, ar_series, central_differences
 
 X, Y = ar_series()
 THETA = np.array([0.7, 0.4, 1.2])
-MANY = sj.Particle(1000, 64)
+MANY = sj.Particle(1000, 64, proposal="bootstrap")
 
 
 def relative_error(ours, exact):
@@ -36,7 +36,10 @@ def test_gradients_to_model_data_and_inputs_with_widening_at_repeated_eigenvalue
             np.array([0.95, 0.1, 1.0]), y, inputs
         )
 
-    (ours, diagnostics), (exact, _) = jacobians(sj.Particle(3000, 128, discount=1.0)), jacobians(sj.Kalman())
+    (ours, diagnostics), (exact, _) = (
+        jacobians(sj.Particle(3000, 128, discount=1.0, proposal="bootstrap")),
+        jacobians(sj.Kalman()),
+    )
     assert diagnostics.widened.mean() > 0.3
     assert relative_error(ours[0], exact[0]).max() < 0.06
     for mine, theirs in zip(ours[1:], exact[1:], strict=True):
@@ -66,7 +69,9 @@ def test_the_moments_of_paths_have_the_right_gradient():
         return jnp.mean(result.state**2 + result.cov)
 
     def ours(theta):
-        return jnp.mean(sj.sample(AR(*theta), Y, num_paths=8000, key=KEY).paths ** 2)
+        return jnp.mean(
+            sj.sample(AR(*theta), Y, num_paths=8000, method=sj.Particle(proposal="bootstrap"), key=KEY).paths ** 2
+        )
 
     assert relative_error(jax.jit(jax.grad(ours))(THETA), central_differences(exact, THETA)) < 0.1
 
@@ -104,7 +109,7 @@ def test_a_network_in_the_transition_learns_through_the_smoother():
     @eqx.filter_jit
     @eqx.filter_value_and_grad
     def error(model, x, y, key):
-        return jnp.mean((sj.smooth(model, y, method=sj.Particle(100, 2), key=key).state - x) ** 2)
+        return jnp.mean((sj.smooth(model, y, method=sj.Particle(100, 2, proposal="bootstrap"), key=key).state - x) ** 2)
 
     untrained = model = Learned(eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=KEY))
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.01))

@@ -77,7 +77,7 @@ def test_a_forecast_continues_the_index():
 
 def test_diagnostics_mark_the_flagged_steps():
     with pytest.warns(sj.StatusWarning):
-        result = sj.smooth(AR(), np.where(np.arange(T) == 9, 80, Y), key=KEY)
+        result = sj.smooth(AR(), np.where(np.arange(T) == 9, 80, Y), method=sj.Particle(proposal="bootstrap"), key=KEY)
     assert {"filter", "backward", "filter collapsed"} <= labels(plot.diagnostics(result))
 
 

@@ -11,7 +11,7 @@ from ..limits import MAX_ROWS
 from .cells import Column, name_key
 from .dataset import Table
 from .table.columns import find_column, find_time, joined_time, only_series
-from .table.layout import split_header, squared, without_footer
+from .table.layout import padded_data_rows, split_header, without_footer
 from .table.numbers import parse_numbers
 from .text.decoding import GUESSED_ENCODING_NOTE, read_text
 from .text.splitting import HEAD, Row, split_rows
@@ -83,7 +83,9 @@ def _read(
         if [*series, *inputs, when].count(i) > 1:
             raise InputError(f"column {quoted(names[i])} is chosen twice among --column, --covariate and --time")
 
-    rows = squared(without_footer(rows, len(names), when, notes), len(names), separator, when is not None, notes)
+    rows = padded_data_rows(
+        without_footer(rows, len(names), when, notes), len(names), separator, when is not None, notes
+    )
     if len(rows) < 2:
         raise InputError("a series needs at least two rows of data")
     if len(rows) > MAX_ROWS:

@@ -36,7 +36,8 @@ def draw(analysis: Any, table: Table, future: list[Label], file_format: str) -> 
     axes[-1].set_xlabel(table.time_name, parse_math=False)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
+        # Matplotlib warns of each character that its font lacks, which a column's name may hold.
+        warnings.simplefilter("ignore", UserWarning)
         figure.savefig(buffer, format=file_format, dpi=130)
     return buffer.getvalue()
 

@@ -1,6 +1,6 @@
 """A deterministic filter that replaces each step's posterior by a Gaussian about its mode.
 
-It gives the paths from which the mode of the whole path is sought, and the guide that may not look ahead.
+It gives the paths from which the mode of the whole path is sought, and the guide that uses no later observations.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from ..._numerics.linalg import (
 from ..._numerics.trees import take
 from ..._numerics.types import Matrix, Paths, Vector, Vectors
 from ..problem import Problem
-from .multistart import DISPERSION, dispersed_normals, is_real_mass, with_median_path
+from .multistart import dispersed_normals, dispersed_starts, is_real_mass, with_median_path
 from .state_equation import Stage, state_mean, state_root
 
 # One step's search need only reach the right basin: this many standard errors, before a last Newton step. The limit
@@ -91,10 +91,11 @@ def starting_paths(problem: Problem, num_dispersed: int) -> Paths:
         central, dispersed = modes.log_density
         return (dispersed > central - _HOPELESS).astype(jnp.int32), None
 
-    def follow(normals: Vectors) -> Vectors:
-        return _run(problem, normals, jnp.stack([0 * normals, DISPERSION * normals], axis=1), choose)[0]
+    def follow(centres: Vectors, starts: Vectors) -> Vectors:
+        return _run(problem, centres, jnp.stack([0 * starts, starts], axis=1), choose)[0]
 
-    return with_median_path(jax.vmap(follow)(dispersed_normals(problem, num_dispersed)))
+    normals = dispersed_normals(problem, num_dispersed)
+    return with_median_path(jax.vmap(follow)(normals, dispersed_starts(normals)))
 
 
 def filter_modes(problem: Problem, num_dispersed: int) -> tuple[Vectors, Vectors, Bool[Array, " T"]]:
@@ -106,5 +107,5 @@ def filter_modes(problem: Problem, num_dispersed: int) -> tuple[Vectors, Vectors
         distinct = jnp.any(offsets**2 > diagonal(modes.cov[best])[None], axis=1)
         return best, jnp.any(distinct & is_real_mass(modes.log_mass - modes.log_mass[best]))
 
-    normals = jnp.swapaxes(dispersed_normals(problem, num_dispersed), 0, 1)
-    return _run(problem, normals[:, 0], DISPERSION * normals, choose)
+    starts = dispersed_starts(dispersed_normals(problem, num_dispersed))
+    return _run(problem, starts[0], jnp.swapaxes(starts, 0, 1), choose)

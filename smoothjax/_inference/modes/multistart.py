@@ -22,8 +22,9 @@ from ..problem import Problem
 
 # The default number of dispersed starts. They come in mirrored pairs, so each pair tries both sides of every step.
 NUM_DISPERSED = 6
-# Searches start this many predictive standard deviations out, which reaches any mode that the prediction allows.
-DISPERSION = 2.0
+# Each pair's searches start this many predictive standard deviations out in every component, in turn. The farthest is
+# past any mode that the prediction leaves with real mass.
+_RADII = (3.0, 1.5, 4.5)
 # A second mode with a twentieth of the mass would use up the whole error rate of a 95% interval.
 _LOG_REAL_MASS = math.log(0.05)
 # In standard errors. Paths agree within the first distance, which is above any search's tolerance. Modes are distinct
@@ -65,6 +66,13 @@ def dispersed_normals(problem: Problem, count: int) -> Float[Array, "count+1 T p
     half = np.random.default_rng(0).normal(size=(problem.length, (count + 1) // 2, problem.size)).swapaxes(0, 1)
     half = jnp.asarray(half, problem.dtype)
     return jnp.concatenate([jnp.zeros((1, *half.shape[1:]), half.dtype), half, -half])[: count + 1]
+
+
+def dispersed_starts(normals: Float[Array, "count+1 T p"]) -> Float[Array, "count+1 T p"]:
+    """Points on the sides that `dispersed_normals` chose, at fixed distances so that no step goes unprobed."""
+    pairs = np.arange(len(normals) - 1) % max(len(normals) // 2, 1)
+    radii = np.append(0, np.take(_RADII, pairs, mode="wrap")).astype(normals.dtype)
+    return jnp.sign(normals) * radii[:, None, None]
 
 
 def with_median_path(paths: Paths) -> Paths:

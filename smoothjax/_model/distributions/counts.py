@@ -27,14 +27,16 @@ def _stirling_error(n: Values) -> Values:
 
 def _log_poisson(count: Values, rate: Values) -> Values:
     """log(rate**count exp(-rate) / gamma(count + 1)), for any real count >= 0."""
-    large = count > _LARGE
+    # A count at a rate of zero is impossible. Taking the log there would make every other particle's gradient NaN.
+    impossible = (rate == 0) & (count > 0)
+    rate, large = jnp.where(impossible, 1, rate), count > _LARGE
     few, many = jnp.where(large, 0, count), jnp.where(large, count, _LARGE)
     direct = few * jnp.log(jnp.where(few == 0, 1, rate)) - rate - gammaln(few + 1)
     ratio_rate = jnp.where(large, rate, _LARGE)
     near = ratio_rate > many / 2
     log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, ratio_rate - many, 0) / many), jnp.log(ratio_rate / many))
     saddle = many * log_ratio - (ratio_rate - many) - 0.5 * jnp.log(2 * jnp.pi * many) - _stirling_error(many)
-    return jnp.where(large, saddle, direct)
+    return jnp.where(impossible, -jnp.inf, jnp.where(large, saddle, direct))
 
 
 def _log_binomial(successes: Values, failures: Values, p: Values, complement: Values) -> Values:

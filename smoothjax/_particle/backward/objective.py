@@ -1,6 +1,9 @@
 """The function that one backward step maximises, with its score and informations.
 
 g(x) = log f(y[k] | x) + log f(xhat[k+1] | x) + log sum over m of alpha[k-1, m] f(x | x[k-1, m])
+
+The notation is Surya's: x[k, m] are the filter's particles, alpha their weights, and xhat[k+1] the next step's
+estimate. J^z, J^xi and M_z are the complete information, the observed information and the score's outer product.
 """
 
 from collections.abc import Callable

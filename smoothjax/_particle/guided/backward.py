@@ -172,8 +172,8 @@ def _without_slack(objective: _GuidedObjective, z: Vector, cov: Matrix) -> tuple
     cross = jax.jacfwd(lambda v: jax.grad(objective.log_transition)(z, following + matmul(root, v)))(jnp.zeros_like(z))
     gain, slack = matmul(cov, cross), sandwich(whitener, objective.ahead.slack)
     refinement = slack - matmul(slack, matmul(cross.T, gain))
-    leak = matmul(refinement, slack)
-    cov = cov + sandwich(gain, leak + row_products(leak, refinement) - slack)
+    refined_slack = matmul(refinement, slack)
+    cov = cov + sandwich(gain, refined_slack + row_products(refined_slack, refinement) - slack)
     z = z + matmul(gain, matmul(slack, matmul(whitener, residual)))
     gain = matmul(basis, matmul(gain + matmul(gain, refinement), whitener))
     cross_information = -matmul(objective.coordinates.whitener.T, matmul(cross, whitener))
@@ -208,8 +208,7 @@ def find_guided_modes(
         else:
             cross = jnp.zeros_like(coordinates.basis)
             state, chain = objective.state(z), Chain(cross, symmetric(sandwich(coordinates.basis, factors.inverse)))
-        indefinite = (ascent.status == Status.OK) & ~factors.is_positive_definite
-        status = jnp.where(indefinite, Status.NOT_POSITIVE_DEFINITE, ascent.status).astype(jnp.int32)
+        status = jnp.where(factors.is_positive_definite, ascent.status, Status.NOT_POSITIVE_DEFINITE).astype(jnp.int32)
         state = select(factors.is_positive_definite, state, objective.state(z))
         informations = (
             symmetric(sandwich(coordinates.whitener.T, information))

@@ -31,8 +31,8 @@ def _normalised(log_weights: Weights) -> tuple[Weights, Scalar, Scalar]:
     return weights * (len(weights) / total), peak + jnp.log(total / len(weights)), total**2 / jnp.sum(weights**2)
 
 
-def _or_even(log_weights: Weights, valid: Weights | Flag) -> tuple[Weights, Flag, Flag]:
-    """The log weights, made even if they failed so that the filter can go on; whether by NaN; whether all are zero."""
+def _uniform_if_failed(log_weights: Weights, valid: Weights | Flag) -> tuple[Weights, Flag, Flag]:
+    """The log weights, made uniform if they failed so that the run goes on; whether by NaN; whether all are zero."""
     peak = jax.lax.stop_gradient(jnp.max(jnp.where(valid & (log_weights < jnp.inf), log_weights, jnp.inf)))
     return jnp.where(jnp.isfinite(peak), log_weights, 0), peak == jnp.inf, peak == -jnp.inf
 
@@ -50,7 +50,9 @@ def run_guided_filter(
     def forward_step(cloud: tuple[Particles, Weights], scanned: tuple[GuidedStage, StepKeys]) -> tuple:
         (parents, log_alpha), (guided, step_keys) = cloud, scanned
         twisted = twist(problem, guided, parents)
-        log_weights, invalid_parent, unreachable = _or_even(log_alpha + twisted.log_normaliser, jnp.array(True))
+        log_weights, invalid_parent, unreachable = _uniform_if_failed(
+            log_alpha + twisted.log_normaliser, jnp.array(True)
+        )
         weights, log_increment, ess = _normalised(log_weights)
         resampled = ess < _RESAMPLE_BELOW * count
 
@@ -68,7 +70,7 @@ def run_guided_filter(
         offsets, log_ratio = twisted.draw(normals)
         particles = guided.psi.reference[:, None] + offsets
         observed = observation_log_weights(problem, as_rows(particles), guided.stage.step)
-        new_alpha, invalid, impossible = _or_even(
+        new_alpha, invalid, impossible = _uniform_if_failed(
             prior + observed + (log_ratio - twisted.log_normaliser), jnp.isfinite(particles.sum(axis=0))
         )
 

@@ -106,7 +106,7 @@ def _is_footer(cells: list[str], width: int, time: int | None) -> bool:
     return is_text(first) and sum(map(bool, cells)) < width and not any(map(looks_like_value, cells))
 
 
-def squared(rows: list[Row], width: int, separator: str, timed: bool, notes: list[str]) -> list[Row]:
+def padded_data_rows(rows: list[Row], width: int, separator: str, timed: bool, notes: list[str]) -> list[Row]:
     """The rows that are observations, each with at least `width` cells."""
     filled = [row for row in rows if any(row.cells)]
     if timed:

@@ -24,6 +24,8 @@ _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byt
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _INVISIBLE = re.compile(r"[\x00\x1a\u200b\u200e\u200f\u2060\ufeff]|\x1b\[[0-9;]*m")
 GUESSED_ENCODING_NOTE = "text that is not UTF-8 is read as Windows-1252; if names look wrong, give --encoding"
+# A file is binary if its start has more than one control character in twenty. Random bytes have about one in nine.
+_SNIFFED_CHARACTERS, _CHARACTERS_A_CONTROL = 4096, 20
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
@@ -33,8 +35,8 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
         if data.startswith(start):
             raise InputError(f"this is {kind}, not text; save the table as CSV")
     text = _decode(data, encoding, notes)
-    head = text[:4096]
-    if len(_CONTROL.findall(head)) > 1 + len(head) // 20:
+    head = text[:_SNIFFED_CHARACTERS]
+    if len(_CONTROL.findall(head)) > 1 + len(head) // _CHARACTERS_A_CONTROL:
         raise InputError("this is a binary file, not text; save the table as CSV")
     # A CSV writer in text mode on Windows ends its lines with CR CR LF.
     text = re.sub(r"\r{1,2}\n|\r", "\n", _INVISIBLE.sub("", text))

@@ -15,6 +15,10 @@ from ..dataset import Label, Labeller
 from .dates import Dates
 
 Ticks = NDArray[np.int64]
+# Times are rounded when they are written, so a gap may be off by that rounding, with a margin, but by no more than
+# `_MOST_JITTER` of a step. Two gaps may differ by twice that. A judgement: past it the times are truly uneven.
+_SLACK_MARGIN, _MOST_JITTER = 1.5, 0.02
+_SAME_GAP = 2 * _MOST_JITTER
 
 
 class Grid(NamedTuple):
@@ -117,14 +121,14 @@ def _steps(column: Column, times: Ticks | NDArray[np.float64], slack: float) -> 
     # The shortest gap is the step only if it is common. Otherwise one stray time would halve the step.
     width = np.sort(gaps)[(len(gaps) - 1) // 4]
     if slack:
-        width = gaps[np.abs(gaps - width) <= min(2 * slack, 0.04 * width)].mean()
+        width = gaps[np.abs(gaps - width) <= min(2 * slack, _SAME_GAP * width)].mean()
     if gaps.sum() > (MAX_ROWS - 0.5) * float(width):
         far = column.at(order[np.argmax(gaps) + 1])
         raise InputError(f"{far} leaves a gap that takes the series over the limit of {MAX_ROWS:,} rows")
     counts = np.maximum(np.rint(gaps / width), 1).astype(np.int64)
-    if slack and np.abs(gaps / counts / width - 1).max() < 0.04:
+    if slack and np.abs(gaps / counts / width - 1).max() < _SAME_GAP:
         width = gaps.sum() / counts.sum()
-    if len(uneven := np.flatnonzero(np.abs(gaps - counts * width) > min(1.5 * slack, 0.02 * width))):
+    if len(uneven := np.flatnonzero(np.abs(gaps - counts * width) > min(_SLACK_MARGIN * slack, _MOST_JITTER * width))):
         raise InputError(
             f"{column.at(int(order[uneven[0] + 1]))} breaks the even spacing of the times; "
             "correct it, or give --time none to take the rows as evenly spaced"
