@@ -8,12 +8,13 @@ from jaxtyping import Array, Float
 
 from .._inference.chain import is_lost_in_rounding
 from .._inference.modes.multistart import Mode, search_from
-from .._inference.problem import Problem
+from .._inference.modes.recombination import Trellis
+from .._inference.problem import Problem, Step
 from .._numerics.ascent import ascend
 from .._numerics.implicit import implicit
 from .._numerics.linalg import diagonal, matmul
 from .._numerics.trees import detach
-from .._numerics.types import Paths, Vectors
+from .._numerics.types import Paths, Vector, Vectors
 from .approximation import Approximation, model_status, search_status
 from .joint import evaluate, propose
 from .start import starting_paths
@@ -30,7 +31,17 @@ def approximate(problem: Problem, num_dispersed: int, tolerance: float, max_iter
         log_mass = terms - 0.5 * elimination.log_determinants
         return Mode(found.mode, None, terms, log_mass, stderr, found.status, found.iterations)
 
-    best, ambiguous, _ = search_from(starting_paths(fixed, num_dispersed), search, max_iterations, problem.period)
+    def trellis(paths: Paths, _: Vectors) -> Trellis:
+        def term(x: Vector, parent: Vector, step: Step, transition_step: Step) -> Array:
+            prior = jnp.where(step.k == 0, fixed.log_initial(x), fixed.log_transition(x, parent, transition_step))
+            return prior + fixed.log_observation(x, step)
+
+        pairs = jax.vmap(jax.vmap(term, (0, None, None, None)), (None, 0, None, None))
+        return jax.vmap(pairs, (1, 1, 0, 0))(paths, jnp.roll(paths, 1, axis=1), fixed.steps, fixed.transition_steps)
+
+    best, ambiguous, _ = search_from(
+        starting_paths(fixed, num_dispersed), search, trellis, max_iterations, problem.period
+    )
     mode, (terms, score, information) = implicit(lambda x: evaluate(problem, x), best.path, evaluate(fixed, best.path))
     elimination = information.eliminate()
     cov, lag_one_cov = elimination.chain.covariances()

@@ -48,13 +48,13 @@ def test_one_doubtful_step_in_a_series_is_found(method):
 
 
 def test_an_extended_filter_that_follows_one_of_two_smooth_branches_says_so():
-    class Wells(AR):
-        def transition(self, x, k, u):
-            return sj.Normal(2 * jnp.tanh(2 * x), 0.3)
+    class Range(AR):
+        def observation(self, x, k, u):
+            return sj.Normal(jnp.sqrt(1 + x**2), 0.5)
 
-    run = jax.jit(lambda centre: sj.smooth(Wells(noise=20.0, centre=centre), np.zeros(8), method=sj.Kalman()))
-    assert run(5.0).ok
-    assert sj.Status.MULTIPLE_MODES in run(0.1).status
+    run = jax.jit(lambda centre: sj.smooth(Range(1.0, 0.1, centre=centre), np.full(8, 2.0), method=sj.Kalman()))
+    assert run(3.0).ok
+    assert set(run(0.5).status.tolist()) == {sj.Status.MULTIPLE_MODES}
 
 
 def test_a_jump_that_could_lie_at_either_of_two_steps():
@@ -62,9 +62,9 @@ def test_a_jump_that_could_lie_at_either_of_two_steps():
         def transition(self, x, k, u):
             return sj.StudentT(2.0, x, 0.05)
 
-    run = jax.jit(lambda y: sj.smooth(Jumping(noise=0.3), y, method=sj.Laplace()))
-    assert run(np.repeat([0.0, 3, 3], [8, 1, 8])).ok
-    assert run(np.repeat([0.0, 1.5, 3], [8, 1, 8])).status[8] == sj.Status.MULTIPLE_MODES
+    run = jax.jit(lambda y: sj.smooth(Jumping(noise=0.6), y, method=sj.Laplace()))
+    assert run(np.repeat([0.0, 4, 4], [8, 1, 8])).ok
+    assert run(np.repeat([0.0, 2, 4], [8, 1, 8])).status[8] == sj.Status.MULTIPLE_MODES
 
 
 def test_repeats_are_pooled_at_the_heaviest_mode():

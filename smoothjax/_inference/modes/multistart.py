@@ -16,9 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.ascent import Termination
 from ..._numerics.linalg import epsilon, wrap
-from ..._numerics.trees import select, take
-from ..._numerics.types import Code, Paths, Vector, Vectors
+from ..._numerics.trees import join, select, take
+from ..._numerics.types import Code, Flag, Paths, Vector, Vectors
 from ..problem import Problem
+from .recombination import Trellis, recombined
 
 # The default number of dispersed starts. They come in mirrored pairs, so each pair tries both sides of every step.
 NUM_DISPERSED = 6
@@ -31,6 +32,9 @@ _LOG_REAL_MASS = math.log(0.05)
 # beyond the second. A search that did not converge may lie on the best mode's own slope, so it counts only beyond the
 # third, where a Gaussian is 8 nats down.
 _AGREE, _DISTINCT, _DISTINCT_UNCONVERGED = 0.05, 1.0, 4.0
+# If no start reached the best mode, and they miss it at over this share of the steps, there are too many modes for a few
+# starts to have seen them all. Outliers under a heavy tail stay well below it, and the growth benchmark well above.
+_RUGGED_SHARE = 0.25
 # Starts are searched together, so the slowest sets the cost. The best is taken up again if this stops it short.
 _FIRST_ROUND_ITERATIONS = 60
 # Of two searches that end within this many nats of each other, the one that converged is preferred.
@@ -57,6 +61,14 @@ class Modes(NamedTuple):
     first_is_elsewhere: Bool[Array, " T"]  # Where the search from the first start ended at another mode.
 
 
+class _Rounds(NamedTuple):
+    count: Int[Array, ""]
+    starts: Paths
+    found: Mode  # The first round's modes, then the latest round's.
+    best: Mode
+    again: Flag
+
+
 def is_real_mass(log_ratio: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
     return log_ratio > _LOG_REAL_MASS
 
@@ -81,31 +93,40 @@ def with_median_path(paths: Paths) -> Paths:
 
 
 def search_from(
-    starts: Paths, search: Callable[[Vectors, Array], Mode], max_iterations: int, period: Vector | None
+    starts: Paths,
+    search: Callable[[Vectors, Array], Mode],
+    trellis: Callable[[Paths, Vectors], Trellis],
+    max_iterations: int,
+    period: Vector | None,
 ) -> Modes:
-    """`search(start, limit)` from every start, and once more from the best stretches of them all if that may help."""
+    """`search(start, limit)` from every start; and, unless they all agree, again from recombinations of their modes.
 
-    def one_round(state: tuple) -> tuple:
-        round_, starts, candidates, _, _ = state
-        limit = jnp.where(round_ == 0, min(max_iterations, _FIRST_ROUND_ITERATIONS), max_iterations)
-        found = jax.vmap(search, (0, None))(starts, limit)
-        best = take(found, jnp.argmax(jax.vmap(_merit)(found)))
-        best = select((round_ == 0) | (_merit(best) >= _merit(state[3])), best, state[3])
-        candidates = select(round_ == 0, found, candidates)
-        spliced, improved = _splice(best, candidates, period)
-        again = improved | (
-            (best.status == Termination.NOT_CONVERGED) & (best.iterations == limit) & (limit < max_iterations)
-        )
-        return round_ + 1, jnp.broadcast_to(spliced, starts.shape), candidates, best, again & (round_ == 0)
+    `trellis(paths, slack)` may blur a noiseless transition by the standard deviations `slack`.
+    """
+
+    def one_round(state: _Rounds) -> _Rounds:
+        first = state.count == 0
+        limit = jnp.where(first, min(max_iterations, _FIRST_ROUND_ITERATIONS), max_iterations)
+        found = jax.vmap(search, (0, None))(state.starts, limit)
+        both = join(select(first, found, take(state.found, slice(len(starts)))), found)
+        best = take(both, jnp.argmax(jax.vmap(_merit)(both)))
+
+        unit = _unit(best)
+        distances = _distance(found.path[:, None], found.path[None], unit[None, None], period)
+        cut_short = (best.status == Termination.NOT_CONVERGED) & (best.iterations == limit) & (limit < max_iterations)
+        disagree = jnp.any((distances > _DISTINCT) & jnp.isfinite(found.log_density).all(axis=1)[:, None, None])
+        new = recombined(found.path, trellis(found.path, unit), distances > _DISTINCT_UNCONVERGED)
+        return _Rounds(state.count + 1, new, both, best, first & (cut_short | disagree))
 
     # A loop, so that the search is compiled once.
-    shapes = jax.eval_shape(jax.vmap(search, (0, None)), starts, jnp.asarray(0))
-    blank = jax.tree.map(jnp.zeros_like, shapes)
-    state = jnp.int32(0), starts, blank, take(blank, 0), jnp.array(True)
-    _, _, candidates, best, _ = jax.lax.while_loop(lambda state: state[-1], one_round, state)
-
-    distinct, _, _, log_ratio = jax.vmap(lambda other: _compare(best, other, period))(candidates)
-    return Modes(best, jnp.any(distinct & is_real_mass(log_ratio), axis=0), distinct[0])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(search, (0, None)), starts, jnp.asarray(0)))
+    state = _Rounds(jnp.int32(0), starts, join(blank, blank), take(blank, 0), jnp.array(True))
+    state = jax.lax.while_loop(lambda state: state.again, one_round, state)
+    distinct, log_ratio = jax.vmap(lambda other: _compare(state.best, other, period))(state.found)
+    ambiguous = jnp.any(distinct & is_real_mass(log_ratio), axis=0)
+    missed = distinct[: len(starts)]
+    rugged = missed.any(axis=1).all() & (missed.any(axis=0).mean() > _RUGGED_SHARE) & ~ambiguous.any()
+    return Modes(state.best, ambiguous | (rugged & missed.any(axis=0)), distinct[0])
 
 
 def _merit(mode: Mode) -> Array:
@@ -113,30 +134,20 @@ def _merit(mode: Mode) -> Array:
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
-def _compare(best: Mode, other: Mode, period: Vector | None) -> tuple[Array, Array, Array, Array]:
-    """At each step: whether `other` is distinct; whether it is anywhere in that stretch; and the log ratios of its
-    density and of its mass to those of `best`, over the stretch."""
-    unit = best.stderr + _ROUNDING_SPACINGS * epsilon(best.path) * jnp.abs(best.path).max(axis=0, keepdims=True)
-    offsets = jnp.abs(wrap(other.path - best.path, period))
-    distance = jnp.max(jnp.where(offsets == 0, 0, offsets / unit), axis=1)
+def _unit(mode: Mode) -> Vectors:
+    unit = mode.stderr + _ROUNDING_SPACINGS * epsilon(mode.path) * jnp.abs(mode.path).max(axis=0, keepdims=True)
+    return jnp.where(unit == 0, 1, unit)
+
+
+def _distance(a: Array, b: Array, unit: Array, period: Vector | None) -> Array:
+    return jnp.max(jnp.abs(wrap(a - b, period)) / unit, axis=-1)
+
+
+def _compare(best: Mode, other: Mode, period: Vector | None) -> tuple[Bool[Array, " T"], Float[Array, " T"]]:
+    """At each step, whether `other` is distinct from `best`, and the log ratio of their masses over that stretch."""
+    distance = _distance(other.path, best.path, _unit(best), period)
     apart = jnp.pad(distance > _AGREE, 1)
     inside = apart[:-2] | apart[1:-1] | apart[2:]  # A state also enters its neighbours' terms.
     stretch = jnp.cumsum(inside != jnp.roll(inside, 1), dtype=jnp.int32)
     distinct = distance > jnp.where(other.status == Termination.CONVERGED, _DISTINCT, _DISTINCT_UNCONVERGED)
-    terms = jnp.stack([distinct, other.log_density - best.log_density, other.log_mass - best.log_mass], axis=1)
-    count, log_density, log_mass = jax.ops.segment_sum(terms, stretch, len(stretch) + 1)[stretch].T
-    return distinct, count > 0, log_density, log_mass
-
-
-def _splice(best: Mode, candidates: Mode, period: Vector | None) -> tuple[Vectors, Array]:
-    """The best path with each stretch replaced by any higher one, and whether there was any."""
-
-    def improve(current: Mode, other: Mode) -> tuple[Mode, Array]:
-        _, differs, log_ratio, _ = _compare(current, other, period)
-        better = differs & (log_ratio > _CONVERGED_BONUS)
-        path = jnp.where(better[:, None], other.path, current.path)
-        log_density = jnp.where(better, other.log_density, current.log_density)
-        return current._replace(path=path, log_density=log_density), better.any()
-
-    spliced, improved = jax.lax.scan(improve, best, candidates)
-    return spliced.path, improved.any()
+    return distinct, jax.ops.segment_sum(other.log_mass - best.log_mass, stretch, len(stretch) + 1)[stretch]

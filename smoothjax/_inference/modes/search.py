@@ -1,19 +1,22 @@
 """The mode of the whole path, for a model with Gaussian states, found in the space of its noises."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics.ascent import Proposal, ascend, resolution
 from ..._numerics.batching import any_in_batch
-from ..._numerics.linalg import diagonal, negative_part
+from ..._numerics.linalg import diagonal, factorise, gram, matmul, negative_part, wrap
 from ..._numerics.trees import select, take
-from ..._numerics.types import Vectors
+from ..._numerics.types import Paths, Vector, Vectors
 from ..problem import Problem
 from .gaussian_filter import starting_paths
 from .multistart import Mode, Modes, search_from
+from .recombination import Trellis
 from .riccati import Expansion, Policy, Trajectory, backward_recursion, expand, path_stderr, roll_out
-from .state_equation import Stage, state_mean
+from .state_equation import Stage, parents_of, state_mean, state_root
 
 # For callers that need only the mode's basin and spread: a hundredth of a standard error, which float32 can reach,
 # and the iteration limit that `Laplace` has by default.
@@ -65,6 +68,18 @@ def _search(problem: Problem, start: Vectors, tolerance: float, limit: Array) ->
     return Mode(path, noise, expansion.log_density, log_mass, stderr, found.status, found.iterations)
 
 
+def _trellis(problem: Problem, paths: Paths, slack: Vectors) -> Trellis:
+    def one(states: Vectors, parents: Vectors, slack: Vector, stage: Stage) -> Array:
+        def from_parent(parent: Vector) -> Array:
+            factors = factorise(gram(state_root(problem, parent, stage)) + jnp.diag(slack**2))
+            residuals = wrap(states - state_mean(problem, parent, stage)[None], problem.period)
+            return -0.5 * (jnp.sum(matmul(factors.whitener, residuals.T) ** 2, axis=0) + factors.log_determinant)
+
+        return jax.vmap(from_parent)(parents) + jax.vmap(problem.log_observation, (0, None))(states, stage.step)[None]
+
+    return jax.vmap(one, (1, 1, 0, 0))(paths, jax.vmap(parents_of)(paths), slack, Stage.all(problem))
+
+
 def find_path_modes(
     problem: Problem,
     num_dispersed: int,
@@ -77,4 +92,4 @@ def find_path_modes(
     if first_start is not None:
         starts = jnp.concatenate([first_start[None], starts])
     search = jax.jit(lambda start, limit: _search(problem, start, tolerance, limit))
-    return search_from(starts, search, max_iterations, problem.period)
+    return search_from(starts, search, functools.partial(_trellis, problem), max_iterations, problem.period)
