@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from smoothjax._core import unrolling
 
+from smoothjax._numerics import unrolling
 from smoothjax._numerics.unrolling import over_particles
 
 RNG = np.random.default_rng(0)

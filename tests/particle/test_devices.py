@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import pytest
 
 import smoothjax as sj
-from tests.support.cases import AR, KEY
+from tests.support.cases import AR, KEY, Pendulum
 
 ROOT = Path(__file__).parents[2]
 ON_THREE_DEVICES = """
@@ -101,7 +101,9 @@ def test_the_cluster_script_as_two_processes_on_loopback(tmp_path):
     assert report["error"] < 0.03
 
 
-@pytest.mark.parametrize("method", [sj.Particle(50, 2), sj.Kalman(), sj.Laplace()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method", [sj.Particle(50, 2, proposal="bootstrap"), sj.Kalman(), sj.Laplace()], ids=lambda m: type(m).__name__
+)
 def test_every_verb_and_its_gradient_lowers_for_cuda(method):
     class Pair(AR):
         def initial(self):
@@ -125,3 +127,12 @@ def test_every_verb_and_its_gradient_lowers_for_cuda(method):
     assert not [line for line in lines if "callback" in line and "custom_call" in line]
     products = [line for line in lines if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_the_choice_of_a_guide_lowers_for_cuda():
+    def smooth(model, y):
+        return sj.smooth(model, y, method=sj.Particle(50, 2), key=KEY).state
+
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(smooth), platforms=["cuda"])(Pendulum(), jnp.ones(5))
+    assert not [line for line in exported.mlir_module().splitlines() if "callback" in line and "custom_call" in line]

@@ -71,7 +71,7 @@ def test_the_choice_and_the_gradient_are_each_series_own_under_jit_and_vmap():
         jax.jit(jax.vmap(jax.value_and_grad(lambda theta, m=m: value(theta, m))))(thetas) for m in (None, sj.Kalman())
     )
     assert_allclose(values, [value(theta, None) for theta in thetas], rtol=1e-9)
-    assert values[0] == pytest.approx(value(thetas[0], sj.Particle(proposal="bootstrap")), rel=1e-9)
+    assert abs(values[0] - value(thetas[0], sj.Particle(proposal="bootstrap"))) < 1e-9
     assert_allclose(slopes[0], exact_slopes[0], atol=0.15)
     assert_allclose(values[1:], exact[1:], atol=1e-6)
     assert_allclose(slopes[1:], exact_slopes[1:], atol=1e-3)
@@ -156,4 +156,4 @@ def test_a_model_without_second_derivatives_runs_under_the_bootstrap_filter():
 
     _, y = ar_series(15)
     value = jax.jit(lambda: sj.log_likelihood(Iterated(), y, **AUTO))()
-    assert value == pytest.approx(sj.log_likelihood(AR(0.81), y, method=sj.Kalman()), abs=0.1)
+    assert abs(value - sj.log_likelihood(AR(0.81), y, method=sj.Kalman())) < 0.1

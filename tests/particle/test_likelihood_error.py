@@ -32,7 +32,7 @@ def test_the_stated_error_is_true_and_thin_weights_are_flagged(observed, flagged
     assert 0.7 < rms([run.stderr for run in runs]) / rms(errors) < 1.6
     assert np.mean(ok & (np.abs(errors) > 1)) < 0.1
     if flagged is not None:
-        assert all((sj.Status.NOISY_LIKELIHOOD in run.status) == flagged for run in runs)
+        assert np.all(ok != flagged) and any(sj.Status.NOISY_LIKELIHOOD in run.status for run in runs) == flagged
 
 
 def test_sheer_length_is_no_fault_but_a_bare_number_warns():

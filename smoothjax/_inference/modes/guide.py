@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..._model.status import Status, flag, root_cause
 from ..._numerics.derivatives import derivative_only
-from ..._numerics.linalg import diagonal, matmul, negative_part
+from ..._numerics.linalg import diagonal, matmul, negative_part, sandwich
 from ..._numerics.trees import detach, select
 from ..._numerics.types import Codes, Matrices, Scalar, Vectors
 from ..chain import is_lost_in_rounding
@@ -76,7 +76,10 @@ def smoothing_guide(problem: Problem) -> Guide:
 
     extra = jax.vmap(unrooted_cov, (None, 0, 0))(problem, parents_of(reference.path), Stage.all(problem))
     multiplier, information = detach((policy.multiplier, policy.mean_information))
-    slopes = 0.5 * (multiplier[:, :, None] * multiplier[:, None] - information)
+    # The posterior mean of the likelihood's second derivative in the state, over the likelihood. The multiplier moves
+    # with the previous state, which adds its variance.
+    variance = jax.vmap(sandwich)(jax.vmap(matmul)(information, detach(expansion.jacobian)), parents_of(cov))
+    slopes = 0.5 * (multiplier[:, :, None] * multiplier[:, None] + variance - information)
     slope = jnp.zeros((), problem.dtype) if extra is None else derivative_only(jnp.sum(extra * slopes))
     psi = Psi(reference.path, policy.score, policy.information)
     return _checked(psi, jnp.sqrt(jnp.abs(diagonal(cov))), status, slope)

@@ -32,8 +32,8 @@ _LOG_REAL_MASS = math.log(0.05)
 # beyond the second. A search that did not converge may lie on the best mode's own slope, so it counts only beyond the
 # third, where a Gaussian is 8 nats down.
 _AGREE, _DISTINCT, _DISTINCT_UNCONVERGED = 0.05, 1.0, 4.0
-# If no start reached the best mode, and they miss it at over this share of the steps, there are too many modes for a few
-# starts to have seen them all. Outliers under a heavy tail stay well below it, and the growth benchmark well above.
+# If no start reached the best mode, and they miss it at over this share of the steps, there are too many modes for a
+# few starts to have seen them all. It is a judgement: outliers are rarer, and the growth benchmark is well above it.
 _RUGGED_SHARE = 0.25
 # Starts are searched together, so the slowest sets the cost. The best is taken up again if this stops it short.
 _FIRST_ROUND_ITERATIONS = 60

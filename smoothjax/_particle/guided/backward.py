@@ -41,6 +41,9 @@ _SLACK = 1e-3
 # In epsilons. A correlation matrix is known only to a few epsilons an entry, so this is added to its diagonal before
 # it is factored. The slack is also kept this many floating-point spacings wide, or it would magnify their rounding.
 _ROUNDING_EPS = 64
+# The slack is also this many times that ridge. Contracting dynamics amplify whatever is passed back through them: at
+# 1 the ridge made standard errors up to 30% too large on models without noise, and at this value under 1%.
+_SLACK_OVER_RIDGE = 256
 # Gauss-Newton steps that bring the start on to a curved constraint. Each about squares the distance from it.
 _PROJECTIONS = 3
 
@@ -134,7 +137,7 @@ def _proposal_mixture(
 def _slack(coordinates: _Coordinates) -> Matrix:
     cov = gram(coordinates.basis)
     rounding = _ROUNDING_EPS * epsilon(cov)
-    floor = rounding * diagonal(cov) + (rounding * coordinates.centre) ** 2
+    floor = _SLACK_OVER_RIDGE * rounding * diagonal(cov) + (rounding * coordinates.centre) ** 2
     # A component without variance says nothing of the state before it, so any positive slack serves.
     return jax.lax.stop_gradient(_SLACK * cov + jnp.diag(jnp.where(diagonal(cov) > 0, floor, 1 + floor)))
 
