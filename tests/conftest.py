@@ -1,7 +1,17 @@
+import os
+
 import jax
 import matplotlib
 from hypothesis import settings
 
+# Compiling is most of the tests' time, and these flags cut it by 40%. XLA aborts on a flag
+# that it does not know, hence the version. `XLA_FLAGS= make test` runs with its defaults.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_llvm_disable_expensive_passes=true",
+    )
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
