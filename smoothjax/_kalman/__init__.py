@@ -1,1 +1,1 @@
-"""The Kalman filter and smoother: values from square roots, derivatives from covariances."""
+"""The Kalman filter and smoother: in square-root form, or for large models in float64 in covariance form."""

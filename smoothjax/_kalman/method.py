@@ -23,10 +23,10 @@ from .._numerics.random_streams import RandomStream
 from .._numerics.trees import detach
 from .._numerics.types import Codes, Key, Paths
 from .._pickling import public
-from .backward import draw_paths, smoothed_moments
-from .forward import FilterRecord, run_filter
-from .likelihood import likelihood, standardised_innovation
-from .value_rounding import smoothed_variance_status
+from .square_root.backward import draw_paths, smoothed_moments
+from .square_root.forward import FilterRecord, run_filter
+from .square_root.likelihood import likelihood, standardised_innovation
+from .square_root.value_rounding import smoothed_variance_status
 
 
 @public

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inference.chain import Chain
-from .._numerics.derivatives import with_derivative_of
-from .._numerics.linalg import diagonal, epsilon, gram, matmul, row_products, sandwich, symmetric
-from .._numerics.random_streams import RandomStream
-from .._numerics.trees import detach, join, select, take
-from .._numerics.types import Matrices, Matrix, Vector, Vectors
+from ..._inference.chain import Chain
+from ..._numerics.derivatives import with_derivative_of
+from ..._numerics.linalg import diagonal, epsilon, gram, matmul, row_products, sandwich, symmetric
+from ..._numerics.random_streams import RandomStream
+from ..._numerics.trees import detach, join, select, take
+from ..._numerics.types import Matrices, Matrix, Vector, Vectors
 from .forward import FilterRecord
-from .square_root import condition_on, for_one_series
+from .gram_schmidt import condition_on, for_one_series
 from .update import Update
 from .update_derivative import Conditioned, with_update_derivative
 

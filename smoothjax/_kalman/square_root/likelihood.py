@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inference.linearise import is_linear_gaussian
-from .._inference.method import Likelihood
-from .._inference.problem import Problem, Step
-from .._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period
-from .._model.status import Status, flag, root_cause
-from .._numerics.derivatives import with_derivative_of
-from .._numerics.linalg import diagonal, epsilon, matmul, wrap
-from .._numerics.trees import detach
-from .._numerics.types import Code, Flag, Scalar, Vector
+from ..._inference.linearise import is_linear_gaussian
+from ..._inference.method import Likelihood
+from ..._inference.problem import Problem, Step
+from ..._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period
+from ..._model.status import Status, flag, root_cause
+from ..._numerics.derivatives import with_derivative_of
+from ..._numerics.linalg import diagonal, epsilon, matmul, wrap
+from ..._numerics.trees import detach
+from ..._numerics.types import Code, Flag, Scalar, Vector
 from .forward import FilterRecord
 from .value_rounding import is_below_resolution, updates_lost_to_rounding
 

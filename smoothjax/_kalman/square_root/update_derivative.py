@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.derivatives import derivative_only, with_derivative_of
-from .._numerics.linalg import gram, matmul
-from .._numerics.trees import detach
+from ..._numerics.derivatives import derivative_only, with_derivative_of
+from ..._numerics.linalg import gram, matmul
+from ..._numerics.trees import detach
 
 
 class Conditioned(NamedTuple):

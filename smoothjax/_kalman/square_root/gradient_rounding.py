@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inference.linearise import Linear
-from .._numerics.linalg import diagonal, epsilon, matmul
-from .._numerics.types import Flag, Matrices
+from ..._inference.linearise import Linear
+from ..._numerics.linalg import diagonal, epsilon, matmul
+from ..._numerics.types import Flag, Matrices
 from .update import Update
 from .update_derivative import Conditioned
 

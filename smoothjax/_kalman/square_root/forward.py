@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._inference.linearise import Linear, is_time_invariant, lineariser
-from .._inference.problem import Problem, Step
-from .._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
-from .._numerics.derivatives import mask_failed_derivative, with_derivative_of
-from .._numerics.linalg import matmul, sandwich, symmetric, unit_lower_inverse, wrap
-from .._numerics.trees import detach
-from .._numerics.types import Flag, Matrix, Vector
+from ..._inference.linearise import Linear, is_time_invariant, lineariser
+from ..._inference.problem import Problem, Step
+from ..._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
+from ..._numerics.derivatives import mask_failed_derivative, with_derivative_of
+from ..._numerics.linalg import matmul, sandwich, symmetric, unit_lower_inverse, wrap
+from ..._numerics.trees import detach
+from ..._numerics.types import Flag, Matrix, Vector
 from .gradient_rounding import has_spurious_gain, observes_a_small_difference
-from .square_root import for_one_series
+from .gram_schmidt import for_one_series
 from .steady_state import all_updates, is_long, update_unless_steady
 from .update import SystemMatrices, Update, compute_update
 from .update_derivative import Conditioned, with_update_derivative

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._inference.linearise import Linear, lineariser
-from .._inference.problem import Problem, Step, is_unresolved
-from .._model.distributions.gaussians import gaussian_mean
-from .._model.status import Status, flag
-from .._numerics.linalg import SMALL, diagonal, epsilon, matmul
-from .._numerics.trees import detach
-from .._numerics.types import Codes, Flag, Matrices, Scalar, Vector, Vectors
+from ..._inference.linearise import Linear, lineariser
+from ..._inference.problem import Problem, Step, is_unresolved
+from ..._model.distributions.gaussians import gaussian_mean
+from ..._model.status import Status, flag
+from ..._numerics.linalg import SMALL, diagonal, epsilon, matmul
+from ..._numerics.trees import detach
+from ..._numerics.types import Codes, Flag, Matrices, Scalar, Vector, Vectors
 from .forward import FilterRecord
 from .gradient_rounding import smallest_scale
 from .update import Update, transform_root

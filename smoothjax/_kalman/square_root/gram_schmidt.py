@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.derivatives import with_derivative_of
-from .._numerics.linalg import SMALL, epsilon
+from ..._numerics.derivatives import with_derivative_of
+from ..._numerics.linalg import SMALL, epsilon
 
 _WIDE_BATCH = 64  # From this many series on, `_take_out_first` stores its result. It affects only speed.
 # A difference under this many epsilons of its operand is rounding error. A judgement: a few roundings' worth.

@@ -5,7 +5,7 @@ the gain to the mean.
 
 The filtered state is written `x[k] = mean[k] + root[k] @ z[k]`, where the standardised state z[k] is standard
 normal. The predicted state and the observation are then linear in z[k-1] and the two noises, so Gram-Schmidt on their
-coefficients (`square_root.py`) does the prediction and the update together. For smoothing, z[k-1] is conditioned
+coefficients (`gram_schmidt.py`) does the prediction and the update together. For smoothing, z[k-1] is conditioned
 along with them. That gives its distribution given z[k], which is all that the backward pass needs.
 """
 
@@ -14,9 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.derivatives import with_derivative_of
-from .._numerics.linalg import epsilon
-from .square_root import condition_on, diagonals, identity, orthogonalise, product
+from ..._numerics.derivatives import with_derivative_of
+from ..._numerics.linalg import epsilon
+from .gram_schmidt import condition_on, diagonals, identity, orthogonalise, product
 
 # An entry of a product is rounding error if it is under this many epsilons of the sum of its terms' magnitudes.
 # A judgement: it allows for a short sum, and for the error that the root already carries.

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.batching import any_in_batch
-from .._numerics.linalg import epsilon
-from .._numerics.types import Flag
-from .square_root import for_one_series
+from ..._numerics.batching import any_in_batch
+from ..._numerics.linalg import epsilon
+from ..._numerics.types import Flag
+from .gram_schmidt import for_one_series
 from .update import SystemMatrices, Update, compute_update
 
 # The filter is steady once no entry of the root changes by more than this many epsilons in a step. Reasoned, not

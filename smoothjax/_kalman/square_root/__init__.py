@@ -1,0 +1,1 @@
+"""The Kalman filter and smoother: values from square roots, derivatives from covariances."""
