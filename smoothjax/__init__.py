@@ -11,9 +11,13 @@ if TYPE_CHECKING:
     from ._api.verbs import filter as filter
     from ._api.verbs import forecast as forecast
     from ._api.verbs import log_likelihood as log_likelihood
+    from ._api.verbs import residuals as residuals
     from ._api.verbs import sample as sample
+    from ._api.verbs import signal as signal
     from ._api.verbs import simulate as simulate
     from ._api.verbs import smooth as smooth
+    from ._fit.compare import Comparison as Comparison
+    from ._fit.compare import compare as compare
     from ._fit.fit import fit as fit
     from ._fit.result import FitResult as FitResult
     from ._inference.method import Estimates as Estimates
@@ -39,6 +43,8 @@ if TYPE_CHECKING:
     from ._model.status import StatusWarning as StatusWarning
     from ._particle.diagnostics import ParticleDiagnostics as ParticleDiagnostics
     from ._particle.method import Particle as Particle
+    from ._results.checks import ResidualResult as ResidualResult
+    from ._results.checks import SignalResult as SignalResult
     from ._results.results import FilterResult as FilterResult
     from ._results.results import ForecastResult as ForecastResult
     from ._results.results import Prediction as Prediction
@@ -49,7 +55,9 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command's --help does not wait for JAX.
 _NAMES = {
-    "_api.verbs": ("filter", "forecast", "log_likelihood", "sample", "simulate", "smooth"),
+    "_api.verbs": ("filter", "forecast", "log_likelihood", "residuals", "sample", "signal", "simulate", "smooth"),
+    "_fit.compare": ("Comparison", "compare"),
+    "_results.checks": ("ResidualResult", "SignalResult"),
     "_fit.fit": ("fit",),
     "_fit.result": ("FitResult",),
     "_inference.method": ("Estimates", "Method"),

@@ -1,5 +1,6 @@
 """Pictures of results, with matplotlib. Each function draws on `ax`, or on new axes, and returns the axes."""
 
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,12 +9,16 @@ from ._extras import require
 from ._fit.result import FitResult
 from ._model.series import as_observations
 from ._model.status import Status
+from ._results.checks import ResidualResult, SignalResult, autocorrelations
 from ._results.results import Estimate, ForecastResult, SampleResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["diagnostics", "forecast", "history", "paths", "states"]
+__all__ = ["diagnostics", "forecast", "history", "parts", "paths", "residuals", "signal", "states"]
+
+# Two years of monthly data, so that a missed season shows; fewer lags for a short series.
+_MOST_LAGS = 25
 
 
 def states(
@@ -191,6 +196,136 @@ def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel="step", ylabel="loss" if result.stderr is None else "minus log-likelihood")
     ax.xaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]
     return ax
+
+
+def signal(
+    result: SignalResult,
+    y: Any = None,
+    *,
+    component: int = 0,
+    index: Any = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The data, with the fitted signal and its band.
+
+    Args:
+        result: From `signal`.
+        y: The observations, to draw as points.
+        component: Which series to draw.
+        index: The times. By default those of a pandas `y`, or the steps.
+        level: The probability that the band covers.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        ax = sj.plot.signal(sj.signal(model, y), y)
+        ```
+    """
+    result._require_one_series()
+    ax, times = _axes(ax), _times(result.index if index is None else index, y, len(result.status))
+    _band(ax, times, result.mean, result.interval(level), component, level, "signal", "C0")
+    _data(ax, times, y, component)
+    _flags(ax, times, result.status)
+    return _finish(ax)
+
+
+def residuals(result: ResidualResult, *, component: int = 0, index: Any = None, axes: Any = None) -> list["Axes"]:
+    """The residuals over time, their autocorrelation, and their quantiles against a standard normal's.
+
+    Args:
+        result: From `residuals`.
+        component: Which series to draw.
+        index: The times. By default those of a pandas `y`, or the steps.
+        axes: Three axes to draw on. By default, new ones.
+
+    Returns:
+        The three axes.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        over_time, autocorrelation, quantiles = sj.plot.residuals(sj.residuals(model, y))
+        ```
+    """
+    result._require_one_series()
+    values = _pick(result.values, component)
+    seen, bound = np.sort(values[~np.isnan(values)]), NormalDist().inv_cdf(0.975)
+    if len(seen) < 2:
+        raise ValueError(f"There are {len(seen)} residuals outside gaps and the diffuse start; a picture needs two.")
+    if axes is None:
+        axes = (
+            require("matplotlib.pyplot", "plot")
+            .subplot_mosaic("aa;bc", figsize=(8, 5.5), layout="constrained")[1]
+            .values()
+        )
+    over_time, correlogram, quantiles = axes
+    times = _times(result.index if index is None else index, None, len(values))
+    over_time.plot(times, values, ".", color="0.25", markersize=4 if len(values) < 300 else 1.5)
+    over_time.axhspan(-bound, bound, color="C0", alpha=0.15, linewidth=0, label="95% if the model is right")
+    over_time.set_ylabel("residual")
+    _flags(over_time, times, result.status)
+
+    correlations, _ = autocorrelations(values, min(_MOST_LAGS, len(seen) // 2))
+    correlogram.vlines(np.arange(1, len(correlations) + 1), 0, correlations, color="0.25")
+    correlogram.axhspan(-bound / len(seen) ** 0.5, bound / len(seen) ** 0.5, color="C0", alpha=0.15, linewidth=0)
+    correlogram.set(xlabel="lag", ylabel="autocorrelation")
+
+    expected = [NormalDist().inv_cdf((rank + 0.5) / len(seen)) for rank in range(len(seen))]
+    quantiles.plot(expected, seen, ".", color="0.25", markersize=3)
+    quantiles.axline((0, 0), slope=1, color="C0")
+    quantiles.set(xlabel="standard normal quantile", ylabel="residual")
+    return [_finish(over_time), correlogram, quantiles]
+
+
+def parts(
+    model: Any,
+    result: Estimate,
+    *,
+    inputs: Any = None,
+    names: Any = None,
+    index: Any = None,
+    level: float = 0.95,
+    axes: Any = None,
+) -> dict[str, "Axes"]:
+    """The parts of a `Structural` model, each with its band.
+
+    Args:
+        model: The model.
+        result: From `smooth` or `filter` of it.
+        inputs: The covariates, to draw the regression too.
+        names: The part or parts to draw. By default, all.
+        index: The times. By default the steps.
+        level: The probability that each band covers.
+        axes: One axes for each part. By default, new ones.
+
+    Returns:
+        The axes of each part, by name.
+
+    Example:
+        ```python
+        y = [0.3, -1.2, 0.8, 2.1, -0.4]
+        model = sj.models.Structural.from_data(y)
+        ax = sj.plot.parts(model, sj.smooth(model, y))["level"]
+        ```
+    """
+    found = model.parts(result, inputs)
+    names = list(found) if names is None else [names] if isinstance(names, str) else list(names)
+    if not set(names) <= set(found):
+        raise ValueError(f"names is {names}; the model's parts are {list(found)}.")
+    if axes is None:
+        size, pyplot = (8, 1 + 1.8 * len(names)), require("matplotlib.pyplot", "plot")
+        axes = pyplot.subplots(len(names), figsize=size, sharex=True, layout="constrained")[1]
+    panels, times = dict(zip(names, np.ravel(axes), strict=True)), _times(index, None, len(result.status))
+    for name, ax in panels.items():
+        _band(ax, times, found[name].mean, found[name].interval(level), 0, level, name, "C0")
+        _flags(ax, times, result.status)
+        ax.set_ylabel(name)
+    return panels
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -40,7 +40,7 @@ def check_call(model: Model, y: Any, inputs: Any, method: Method | None, key: Ke
     check_gaps(model, y, inputs)
     if method.is_random or key is not None:
         check_key(key, type(method).__name__)
-    return Call(model, y, inputs, method, np.zeros(2, np.uint32) if key is None else key)  # pyright: ignore
+    return Call(model, y, inputs, method._for_model(model), np.zeros(2, np.uint32) if key is None else key)  # pyright: ignore
 
 
 def check_batch(model: Model, y: Any, inputs: Any, method: Method | None, key: Key | None) -> list[Call]:

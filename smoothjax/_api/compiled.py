@@ -16,7 +16,7 @@ from .._inference.problem import Problem
 from .._inference.simulation import simulate_series
 from .._inference.validation import as_shaped, as_status, failure_status
 from .._model.model import Model
-from .._model.status import Status, first_failure, from_first, is_fatal, root_cause
+from .._model.status import Status, first_failure, from_first, is_fatal, root_cause, with_diffuse_failure
 from .._numerics.derivatives import mask_failed, sqrt_or_zero
 from .._numerics.linalg import diagonal
 from .._numerics.memory import check_memory
@@ -26,19 +26,19 @@ from .._numerics.types import Codes, Key, Matrices, Scalar, Vectors
 from .._results.results import FilterResult, ForecastResult, Prediction, SampleResult, SmoothResult
 
 
-def _compiled(function: Any) -> Any:
+def compiled_function(function: Any) -> Any:
     # A GPU rounds the operands of a float32 matrix product unless told not to, in the user's functions too.
     return eqx.filter_jit(jax.default_matmul_precision("highest")(sharded_automatically(function)))
 
 
-def _verb(function: Callable[..., tuple[Any, Any]]) -> Callable[..., Any]:
+def verb(function: Callable[..., tuple[Any, Any]]) -> Callable[..., Any]:
     """Compile a function that gives a result and its quality, and let the method choose among its variants."""
 
     def run(method: Method, operands: tuple) -> tuple[Any, Any]:
         return function(*operands[:3], method, *operands[3:])
 
     run.__name__ = run.__qualname__ = function.__name__
-    compiled = _compiled(run)
+    compiled = compiled_function(run)
 
     def call(model: Model, y: Array, inputs: Any, method: Method, *rest: Any) -> Any:
         return method._select(compiled, (model, y, inputs, *rest))[0]
@@ -52,20 +52,21 @@ class LogLikelihood(NamedTuple):
     stderr: Scalar  # Its Monte Carlo error, where the method knows one; else zero.
 
 
-def _prepare(model: Model, y: Array, inputs: Any, method: Method, verb: str) -> Problem:
+def prepare(model: Model, y: Array, inputs: Any, method: Method, name: str) -> Problem:
     problem = bind(model, y, inputs, len(y))
-    method.check(problem, verb)
+    method.check(problem, name)
     return problem
 
 
-def _checked_likelihood(problem: Problem, likelihood: Likelihood) -> Likelihood:
-    status = _with_data_status(problem, likelihood.status)
+def _checked_likelihood(problem: Problem, method: Method, likelihood: Likelihood) -> Likelihood:
+    status = with_data_status(problem, method, likelihood.status)
     impossible = jnp.any(status == Status.IMPOSSIBLE_OBSERVATION)
     value = mask_failed(likelihood.value, is_fatal(status).any(), problem, jnp.where(impossible, -jnp.inf, jnp.nan))
     return Likelihood(value, status)
 
 
-def _with_data_status(problem: Problem, status: Codes) -> Codes:
+def with_data_status(problem: Problem, method: Method, status: Codes) -> Codes:
+    status = status if method._takes_diffuse else with_diffuse_failure(status, problem.is_diffuse)
     return first_failure(root_cause(data_status(problem), status))
 
 
@@ -77,12 +78,12 @@ def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) ->
     }
 
 
-@_verb
+@verb
 def log_likelihood(
     model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array
 ) -> tuple[LogLikelihood, Any]:
     """Steps from `length` on are padding, which repeats the last index so that the model is asked nothing new."""
-    problem = _prepare(model, y, inputs, method, "log_likelihood")
+    problem = prepare(model, y, inputs, method, "log_likelihood")
     problem = eqx.tree_at(lambda p: p.steps.k, problem, jnp.minimum(problem.steps.k, length - 1))
     (value, status), quality = method._run("log_likelihood", problem, key)
     source = f"{type(method).__name__}.log_likelihood"
@@ -90,15 +91,15 @@ def log_likelihood(
     if not method._reports_failures:
         status = jnp.where(status.any() | jnp.isfinite(value), status, status.at[-1].set(Status.NOT_FINITE))
     stderr = jnp.zeros_like(value) if quality is None else quality.stderr
-    return LogLikelihood(*_checked_likelihood(problem, Likelihood(value, status)), stderr), quality
+    return LogLikelihood(*_checked_likelihood(problem, method, Likelihood(value, status)), stderr), quality
 
 
-@_verb
+@verb
 def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tuple[SmoothResult, Any]:
-    problem = _prepare(model, y, inputs, method, "smooth")
+    problem = prepare(model, y, inputs, method, "smooth")
     found, quality = method._run("smooth", problem, key)
     found = completed(method, problem, found, "smooth")
-    likelihood = _checked_likelihood(problem, Likelihood(found.log_likelihood, found.status))
+    likelihood = _checked_likelihood(problem, method, Likelihood(found.log_likelihood, found.status))
     status = first_failure(likelihood.status, found.state_status)
     failed = is_fatal(status).any()
     return SmoothResult(
@@ -110,14 +111,14 @@ def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tup
     ), quality
 
 
-@_verb
+@verb
 def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tuple[FilterResult, Any]:
-    problem = _prepare(model, y, inputs, method, "filter")
+    problem = prepare(model, y, inputs, method, "filter")
     found, quality = method._run("filter", problem, key)
     found = completed(method, problem, found, "filter")
-    likelihood = _checked_likelihood(problem, Likelihood(found.log_likelihood, found.status))
+    likelihood = _checked_likelihood(problem, method, Likelihood(found.log_likelihood, found.status))
     # The steps before a failure are returned, so they keep their own statuses.
-    status = _with_data_status(problem, root_cause(likelihood.status, found.state_status))
+    status = with_data_status(problem, method, root_cause(likelihood.status, found.state_status))
     return FilterResult(
         **_estimate(problem, found.state, found.cov, from_first(is_fatal(status))),
         mean=problem.to_state_shape(mask_failed(found.mean, from_first(is_fatal(likelihood.status)), problem)),
@@ -127,9 +128,9 @@ def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tup
     ), quality
 
 
-@_verb
+@verb
 def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_paths: int) -> tuple[SampleResult, Any]:
-    problem = _prepare(model, y, inputs, method, "sample")
+    problem = prepare(model, y, inputs, method, "sample")
     check_memory(4 * num_paths * len(y) * problem.size * problem.dtype.itemsize, f"num_paths (now {num_paths:,})")
     (paths, status), quality = method._run("sample", problem, key, num_paths)
     source = f"{type(method).__name__}.sample"
@@ -138,24 +139,24 @@ def sample(model: Model, y: Array, inputs: Any, method: Method, key: Key, num_pa
     if not method._reports_failures:
         finite = jnp.isfinite(paths).all(axis=(0, 2))
         status = first_failure(status, failure_status(problem, paths[0], finite, jnp.zeros(())))
-    status = _with_data_status(problem, status)
+    status = with_data_status(problem, method, status)
     return SampleResult(
         status=status, paths=problem.to_state_shape(mask_failed(paths, is_fatal(status).any(), problem))
     ), quality
 
 
-@_verb
+@verb
 def forecast(
     model: Model, y: Array, inputs: Any, method: Method, key: Key, steps: int, future: Any
 ) -> tuple[ForecastResult, Any]:
-    past = _prepare(model, y, inputs, method, "forecast")
+    past = prepare(model, y, inputs, method, "forecast")
     width = (past.size + math.prod(past.observation_shape)) * past.dtype.itemsize
     check_memory(2 * steps * width * (NUM_DRAWS if method._forecasts_by_drawing else 4), f"steps (now {steps:,})")
     padded = jnp.concatenate([y.astype(past.dtype), jnp.full((steps, *y.shape[1:]), jnp.nan, past.dtype)])
     future = jax.tree.map(lambda a, b: b.astype(a.dtype) if eqx.is_inexact_array(a) else b, inputs, future)
     whole = bind(model, padded, join(inputs, future), len(padded))
     found, quality = method._run("_forecast", past, whole, key)
-    status = _with_data_status(whole, found.status)
+    status = with_data_status(whole, method, found.status)
     failed = from_first(is_fatal(status))[len(y) :]
 
     def prediction(margins: Margins, shape: tuple[int, ...]) -> Prediction:
@@ -173,7 +174,7 @@ def forecast(
     return ForecastResult(status, state, prediction(found.observation, past.observation_shape)), quality
 
 
-@_compiled
+@compiled_function
 def simulate(model: Model, length: int, inputs: Any, key: Key) -> tuple[Array, Array]:
     check_memory(24 * length, f"length (now {length:,})")
     problem = bind(model, None, inputs, length)

@@ -1,5 +1,6 @@
 """The verbs: check the call, run the method, report."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any, TypeVar
@@ -17,9 +18,10 @@ from .._model.status import StatusWarning
 from .._numerics.trees import is_traced, join
 from .._numerics.types import Codes, Key, Scalar
 from .._pickling import public
+from .._results.checks import ResidualResult, SignalResult, labels_of
 from .._results.report import describe_status
 from .._results.results import FilterResult, ForecastResult, Result, SampleResult, SmoothResult
-from . import compiled
+from . import checking, compiled
 from .arguments import check_batch, check_call, padded
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -209,6 +211,61 @@ def forecast(
         raise ValueError(f"future_inputs has rows of shape {rows[1]}; it needs those of inputs, {rows[0]}.")
     model.check_series(len(call.y) + steps, join(past, future))
     return _reported("forecast", compiled.forecast(*call, steps, future))
+
+
+@public
+def signal(
+    model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
+) -> SignalResult:
+    """The observation's mean given all the data, at every step, gaps too.
+
+    Args:
+        model: The model. A user-defined observation needs a `mean`.
+        y: As for `smooth`. A pandas index is kept.
+        method: As for `smooth`.
+        inputs: As for `smooth`.
+        key: A JAX random key, which `Particle` needs. The others draw from a fixed seed without one.
+
+    Returns:
+        The signal's `mean`, `stderr` and `interval(level)`, shaped like `y`.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        fitted_values = sj.signal(model, y).mean
+        ```
+    """
+    result = checking.signal(*check_call(model, y, inputs, method, key))
+    return _reported("signal", dataclasses.replace(result, _labels=labels_of(y)))
+
+
+@public
+def residuals(
+    model: Model, y: Any, *, method: Method | None = None, inputs: Any = None, key: Key | None = None
+) -> ResidualResult:
+    """One-step-ahead errors, which are independent standard normals if the model is right.
+
+    For a linear Gaussian model they are the standardised innovations. Otherwise they are quantile residuals, which
+    for counts are randomised.
+
+    Args:
+        model: The model.
+        y: As for `smooth`. A pandas index is kept.
+        method: As for `smooth`.
+        inputs: As for `smooth`.
+        key: A JAX random key, which `Particle` needs. The others draw from a fixed seed without one.
+
+    Returns:
+        The `values`, shaped like `y`. Printed, it shows tests of autocorrelation, normality and constant variance.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        errors = sj.residuals(model, y).values
+        ```
+    """
+    result = checking.residuals(*check_call(model, y, inputs, method, key))
+    return _reported("residuals", dataclasses.replace(result, _labels=labels_of(y)))
 
 
 @public

@@ -96,14 +96,14 @@ def fit(
                 objective.record(first := objective(outcome.z))
                 outcome = _search(objective, first, optimizer)
             outcome, log_likelihood, errors = _verify(objective, calls, outcome)
-            result = summarise(objective, outcome, log_likelihood)
+            result = summarise(objective, calls, outcome, log_likelihood)
             if result.ok:
                 warn_if_uncertain("fit", errors, stacklevel=2)
         except (Stopped, KeyboardInterrupt) as stop:
             best = objective.best or first
             interrupted = isinstance(stop, KeyboardInterrupt)
             outcome = Outcome(best.z, False, "it was interrupted" if interrupted else str(stop), None, interrupted)
-            result = summarise(objective, outcome, -best.value if loss is None else np.nan)
+            result = summarise(objective, calls, outcome, -best.value if loss is None else np.nan)
     if not result.ok:
         warnings.warn(f"fit is not ok: {result.reason}", StatusWarning, 2)
     return result

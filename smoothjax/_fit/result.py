@@ -1,5 +1,6 @@
 """What `fit` returns."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._api.arguments import Call
 from .._extras import require
+from .._inference.binding import may_be_diffuse
+from .._inference.method import Method
 from .._model.model import Model
+from .._particle.method import Particle
 from .._pickling import public
 from .._results.report import Printable
 from .curvature import Outcome
@@ -39,7 +44,8 @@ class FitResult(Printable):
         stderr: The parameters' standard errors, shaped like the model, from the observed information. NaN where a
             field is fixed, at a boundary or not identified, or the fit did not converge. `None` for a custom loss.
         log_likelihood: That of `model`.
-        aic: Twice the number of free parameters, less twice the log-likelihood.
+        aic: Twice the number of free parameters, less twice the log-likelihood. After a diffuse start it
+            depends on the units of `y`, so use `compare` to choose between models.
         history: The loss at the start and after each step.
         ok: Whether the search converged, and every step's status is fine at `model`.
         reason: Why it stopped.
@@ -61,6 +67,14 @@ class FitResult(Printable):
     reason: str
     _rows: tuple[tuple[str, float, float, str], ...]
     _interrupted: bool = eqx.field(static=True, default=False)  # Static, so that it adds no leaf to saved files.
+    # What `compare` needs: each series with its inputs, the method, and the model's kind of start.
+    _series: tuple[tuple[Any, Any], ...] = ()
+    _method: Method | None = None
+    _diffuse: bool = eqx.field(static=True, default=False)
+
+    @property
+    def _num_free(self) -> int:
+        return round(self.aic / 2 + self.log_likelihood) if np.isfinite(self.aic) else 0
 
     @property
     def _table(self) -> list[Row]:
@@ -85,7 +99,8 @@ class FitResult(Printable):
         lines = [
             f"Fit of {type(self.model).__name__}: {'ok' if self.ok else 'NOT OK'}, "
             f"{len(self.history) - 1} steps, {self.reason}",
-            f"  log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
+            f"  log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}"
+            + " (diffuse: choose between models with sj.compare)" * self._diffuse,
             f"  {'parameter':<{width}}  {'estimate':>12}  {'stderr':>10}",
         ]
         for name, estimate, stderr, note in self._rows[:_MOST_ROWS]:
@@ -95,7 +110,7 @@ class FitResult(Printable):
         return lines + [f"  and {more} more; see to_frame()"] * (more > 0)
 
 
-def summarise(objective: Objective, outcome: Outcome, log_likelihood: float) -> FitResult:
+def summarise(objective: Objective, calls: list[Call], outcome: Outcome, log_likelihood: float) -> FitResult:
     space, z = objective.space, jnp.asarray(outcome.z, objective.dtype)
     estimates = np.asarray(space.values(z), float)
     errors, notes = np.full(len(estimates), np.nan), np.full(len(estimates), "", object)
@@ -108,9 +123,10 @@ def summarise(objective: Objective, outcome: Outcome, log_likelihood: float) -> 
         notes[depends @ at_boundary] = _AT_BOUNDARY
         if objective.is_likelihood:
             errors = np.where(notes == "", np.sqrt(np.einsum("ij,jk,ik->i", jacobian, cov, jacobian)), np.nan)
+    model = objective.model_at(outcome.z)
     blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else x, objective.model)
     return FitResult(
-        model=objective.model_at(outcome.z),
+        model=model,
         stderr=space.place(blank, space.split(errors)) if objective.is_likelihood else None,
         log_likelihood=log_likelihood,
         aic=2 * len(z) - 2 * log_likelihood,
@@ -119,4 +135,8 @@ def summarise(objective: Objective, outcome: Outcome, log_likelihood: float) -> 
         reason=outcome.reason,
         _rows=tuple(zip(space.labels, estimates.tolist(), errors.tolist(), notes, strict=True)),
         _interrupted=outcome.interrupted,
+        _series=tuple(jax.tree.map(np.array, (call.y, call.inputs)) for call in calls),
+        # A mesh names this machine's devices, so it cannot be stored.
+        _method=dataclasses.replace(method, mesh=None) if isinstance(method := calls[0].method, Particle) else method,
+        _diffuse=may_be_diffuse(model),
     )

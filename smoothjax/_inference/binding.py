@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._model.checks import working_dtype
-from .._model.distributions.continuous import Distribution
+from .._model.distributions.continuous import Distribution, Normal
 from .._model.distributions.counts import Count
 from .._model.model import Model
 from .._model.parameters import all_in_range
 from .._model.status import Status, flag, root_cause
 from .._numerics.trees import is_traced, take
 from .._numerics.types import Codes
-from .problem import Problem, Step
+from .problem import Problem, Step, is_user_subclass
 
 
 def bind(model: Model, y: Array | None, inputs: Any, length: int) -> Problem:
@@ -41,7 +41,19 @@ def bind(model: Model, y: Array | None, inputs: Any, length: int) -> Problem:
         raise ValueError(
             f"observation has shape {observed} but y has shape {y.shape}; y needs shape {(length, *observed)}."
         )
-    return Problem(model, Step(k, jnp.asarray(y, dtype).reshape(length, -1), inputs), state_shape, observed)
+    return Problem(
+        model, Step(k, jnp.asarray(y, dtype).reshape(length, -1), inputs), state_shape, observed, may_be_diffuse(model)
+    )
+
+
+def may_be_diffuse(model: Model) -> bool:
+    """False if `initial` is known to have no infinite scale, which spares compiling the code for one."""
+    if not isinstance(initial := model.initial(), Normal) or is_user_subclass(initial):
+        return False
+    if is_traced(initial.scale):
+        with jax.ensure_compile_time_eval():
+            initial = model.initial()
+    return is_traced(initial.scale) or bool(np.any(np.asarray(initial.scale) == np.inf))
 
 
 def _value_shape(name: str, function: Callable, *arguments: Any, is_state: bool) -> tuple[int, ...] | None:

@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._model.model import Model
 from .._model.status import first_failure
 from .._model.stored import Stored
 from .._numerics.linalg import diagonal
 from .._numerics.types import Codes, Key, Matrices, Scalar, Vectors
 from .._pickling import public
-from .prediction import Predicted, predict_from_gaussian
+from .prediction import Margins, Predicted, predict_from_gaussian
 from .problem import Problem
+from .residuals import AtMode, FilterDraws, FilterMoments, Innovations
+from .signal import signal_of_gaussian
 from .validation import as_shaped, as_status, failure_status
 
 
@@ -60,8 +63,9 @@ class Method(Stored):
     """The base class of inference methods. A subclass implements the verbs that it can, as pure JAX functions.
 
     The library checks the arguments, compiles the call, adds statuses for bad data, an invalid model and numbers
-    that are not finite, and builds the result. `filter` or `smooth` is enough for `log_likelihood`, `forecast` and
-    `fit` too. Any other verb that is left out raises a `ValueError`. Fields are options; mark those that set a
+    that are not finite, and builds the result. `filter` or `smooth` is enough for `log_likelihood`, `forecast`,
+    `residuals` and `fit` too, and `smooth` for `signal`.
+    Any other verb that is left out raises a `ValueError`. Fields are options; mark those that set a
     shape with `equinox.field(static=True)`.
 
     Attributes:
@@ -82,6 +86,7 @@ class Method(Stored):
     is_random: ClassVar[bool] = False
     _reports_failures: ClassVar[bool] = False  # Whether its own statuses cover an invalid model and NaN.
     _ignores_trailing_gaps: ClassVar[bool] = False  # Whether missing steps at the end leave the likelihood alone.
+    _takes_diffuse: ClassVar[bool] = False
     _forecasts_by_drawing: ClassVar[bool] = True
 
     def check(self, problem: Problem, verb: str) -> None:
@@ -111,6 +116,25 @@ class Method(Stored):
         return predict_from_gaussian(
             whole, first_failure(found.status, found.state_status), mean[-1], found.cov[-1], jax.random.fold_in(key, 1)
         )
+
+    def _signal(self, problem: Problem, key: Key) -> tuple[Margins, Codes]:
+        if not self._implements("smooth"):
+            raise self._missing("smooth, which signal needs")
+        found = completed(self, problem, self.smooth(problem, key), "smooth")
+        margins = signal_of_gaussian(problem, found.state, found.cov, jax.random.fold_in(key, 1))
+        return margins, first_failure(found.status, found.state_status)
+
+    def _one_step(self, problem: Problem, key: Key) -> Innovations | AtMode | FilterDraws | FilterMoments:
+        """What the residuals' one-step predictions come from."""
+        found = self._estimate(problem, key, "residuals")
+        status = first_failure(found.status, found.state_status)
+        return (
+            FilterMoments(found.mean, found.cov, status) if self._implements("filter") else AtMode(found.state, status)
+        )
+
+    def _for_model(self, model: Model) -> "Method":
+        """The same method, with whatever a model that is not traced lets it leave uncompiled."""
+        return self
 
     def _run(self, verb: str, *arguments: Any) -> tuple[Any, Any]:
         """The verb's output, and any measure of its quality that `_select` needs."""

@@ -18,7 +18,7 @@ from .._model.distributions.continuous import (
     Normal,
     StudentT,
 )
-from .._model.distributions.gaussians import gaussian_period
+from .._model.distributions.gaussians import gaussian_mean, gaussian_period
 from .._model.model import Model
 from .._model.status import Status, flag, root_cause
 from .._numerics.linalg import epsilon
@@ -58,6 +58,7 @@ class Problem(eqx.Module):
     steps: Step
     state_shape: tuple[int, ...] = eqx.field(static=True)
     observation_shape: tuple[int, ...] = eqx.field(static=True)
+    may_be_diffuse: bool = eqx.field(static=True, default=False)
     initial_factors: Factored | None = None
     transition_factors: Factored | None = None
 
@@ -102,7 +103,23 @@ class Problem(eqx.Module):
 
     def initial(self) -> Any:
         """The distribution of the first state. Its draws have the shape of the user's state; flatten them."""
-        return self._prepare(self.model.initial(), self.initial_factors)
+        initial = self._prepare(self.model.initial(), self.initial_factors)
+        if not self.may_be_diffuse:
+            return initial
+        # A diffuse component has scale one here. Methods that take one look at `diffuse`; the others get a status.
+        return Normal(initial.loc, jnp.where(initial.scale == jnp.inf, 1, initial.scale), initial.period)
+
+    @property
+    def diffuse(self) -> Bool[Array, " p"] | None:
+        """Which components of the first state have a flat prior; None if it is known when tracing that none has."""
+        if not self.may_be_diffuse:
+            return None
+        initial = self.model.initial()
+        return jnp.broadcast_to(initial.scale == jnp.inf, initial.shape).ravel()
+
+    @property
+    def is_diffuse(self) -> Flag | bool:
+        return self.diffuse is not None and self.diffuse.any()
 
     def transition(self, x: Vector, step: Step) -> Any:
         """The distribution of the state at `step`, given that the one before was `x`."""
@@ -118,7 +135,9 @@ class Problem(eqx.Module):
 
     def log_initial(self, x: Vector) -> Scalar:
         """The log density of `x` as the first state."""
-        return self.log_density(self.initial(), x)
+        # The diffuse likelihood keeps a normal density's constant, and drops only the log of its variance.
+        initial, diffuse = self.initial(), self.diffuse
+        return self.log_density(initial, x if diffuse is None else jnp.where(diffuse, gaussian_mean(initial), x))
 
     def log_transition(self, x: Vector, parent: Vector, step: Step) -> Scalar:
         """The log density of `x` as the state at `step`, given that the one before was `parent`."""
@@ -187,12 +206,20 @@ class Problem(eqx.Module):
         return cast
 
 
+_OVERRIDABLE = ("log_prob", "sample")
+
+
+def is_user_subclass(distribution: Distribution) -> bool:
+    """Whether a user's subclass has given a built-in distribution its own `log_prob` or `sample`."""
+    users = [base for base in type(distribution).__mro__ if base.__module__.partition(".")[0] != "smoothjax"]
+    return any(name in vars(base) for base in users for name in _OVERRIDABLE)
+
+
 def _as_user_defined(distribution: Distribution) -> Any:
-    """A user's subclass with its own `log_prob` or `sample`, as just those two, so that no fast path bypasses them."""
-    kind, names = type(distribution), ("log_prob", "sample")
-    users = [base for base in kind.__mro__ if base.__module__.partition(".")[0] != "smoothjax"]
-    if not any(name in vars(base) for base in users for name in names):
+    """Such a subclass as just those two methods, so that no fast path bypasses them. None for any other."""
+    if not is_user_subclass(distribution):
         return None
+    kind, names = type(distribution), _OVERRIDABLE
     members = {name: staticmethod(getattr(distribution, name)) for name in names}
     pathwise = getattr(distribution, "has_rsample", False)
     return type(kind.__name__, (), {**members, "has_rsample": pathwise, "__module__": kind.__module__})()

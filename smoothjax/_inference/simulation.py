@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._model.distributions.gaussians import gaussian_mean
 from .._numerics.types import Key, Vector
 from .problem import Problem, Step
 
@@ -26,5 +27,7 @@ def simulate_series(problem: Problem, key: Key) -> tuple[Float[Array, "T p"], Ar
 
     keys = jax.random.split(key, (2, problem.length))
     start = sample(problem.initial(), keys[0, 0], (problem.size,)).astype(problem.dtype)
+    if problem.diffuse is not None:
+        start = jnp.where(problem.diffuse, gaussian_mean(problem.initial()), start)
     _, states = jax.lax.scan(forward_step, start, (problem.transition_steps._replace(k=problem.steps.k), keys[0]))
     return states, jax.vmap(observe)(states, problem.steps, keys[1])

@@ -13,6 +13,7 @@ from .._inference.modes.search import MAX_ITERATIONS
 from .._inference.modes.state_equation import has_additive_noise
 from .._inference.prediction import Predicted, predict_from_gaussian
 from .._inference.problem import Problem
+from .._inference.residuals import AtMode
 from .._model.series import as_count, as_tolerance
 from .._model.status import Status, first_failure, flag, root_cause
 from .._model.stored import Stored
@@ -78,6 +79,7 @@ class Laplace(Method):
     num_starts: int = eqx.field(static=True, default=NUM_DISPERSED, kw_only=True)
 
     _reports_failures: ClassVar[bool] = True
+    _takes_diffuse: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         object.__setattr__(self, "tolerance", as_tolerance(self.tolerance))
@@ -119,6 +121,10 @@ class Laplace(Method):
         # A draw that follows a noiseless equation may leave the region where the transition is defined.
         invalid = ~jnp.isfinite(paths).all(axis=(0, 2)) & ~likelihood.status.any()
         return paths, root_cause(likelihood.status, flag(invalid, Status.INVALID_MODEL))
+
+    def _one_step(self, problem: Problem, key: Key) -> AtMode:
+        fit, likelihood = self._approximate(problem)
+        return AtMode(fit.mode, likelihood.status)
 
     def _forecast(self, past: Problem, whole: Problem, key: Key) -> Predicted:
         fit, likelihood = self._approximate(past)

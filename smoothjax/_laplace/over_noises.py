@@ -11,8 +11,16 @@ from jaxtyping import Array, Float
 from .._inference.chain import is_lost_in_rounding
 from .._inference.modes.riccati import Trajectory, backward_recursion, expand, path_covariances, roll_out
 from .._inference.modes.search import find_path_modes, prior_centre
-from .._inference.modes.state_equation import Stage, has_gaussian_posterior, parents_of, state_mean, unrooted_cov
+from .._inference.modes.state_equation import (
+    Stage,
+    has_gaussian_posterior,
+    is_undetermined,
+    parents_of,
+    state_mean,
+    unrooted_cov,
+)
 from .._inference.problem import Problem
+from .._model.status import is_fatal, with_diffuse_failure
 from .._numerics.ascent import Termination
 from .._numerics.linalg import diagonal, matmul, wrap
 from .._numerics.trees import detach, select
@@ -70,6 +78,8 @@ def approximate(problem: Problem, num_dispersed: int, tolerance: float, max_iter
 
     known, indefinite = detach(expansion), ~policy.definite
     terms = known.log_density + 0 * known.defect.sum(axis=1)  # NaN where the transition is.
+    status = model_status(fixed, detach(mode), terms, allows_noiseless=True)
+    undetermined = is_undetermined(problem, policy.information[0]) & ~is_fatal(status).any()
     # The recursion runs backwards, so it fails first at the latest such step.
     first_indefinite = indefinite & ~jnp.append(indefinite[1:], False)
     return Approximation(
@@ -79,7 +89,7 @@ def approximate(problem: Problem, num_dispersed: int, tolerance: float, max_iter
         log_likelihood=log_likelihood,
         draw=draw,
         iterations=iterations,
-        model_status=model_status(fixed, detach(mode), terms, allows_noiseless=True),
+        model_status=with_diffuse_failure(status, undetermined),
         search_status=search_status(termination, policy.noise_score * policy.noise_step, first_indefinite),
         indefinite=indefinite.any(),
         imprecise=is_lost_in_rounding(policy.information, cov),

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 14
     MULTIPLE_MODES = 15
     NOISY_LIKELIHOOD = 16
+    DIFFUSE_START = 17
 
     @property
     def message(self) -> str:
@@ -64,7 +65,8 @@ _MESSAGES = {
     ),
     Status.LOW_PRECISION: (
         "The floating-point type cannot resolve the spread of the data or the state at their magnitude, or under so "
-        'vague a prior; call jax.config.update("jax_enable_x64", True) first, centre the data, or narrow the prior.'
+        'vague a prior; call jax.config.update("jax_enable_x64", True) first, centre the data, or narrow the prior. '
+        "In float64, try Kalman(square_root=True)."
     ),
     Status.IMPOSSIBLE_OBSERVATION: (
         "This observation has probability zero at every state that was tried; check the value, mark it as missing, "
@@ -107,6 +109,10 @@ _MESSAGES = {
         "So few particles carry the weight at these steps that the log-likelihood may be a nat or more off, though "
         'the states are usable; raise num_particles, with proposal="auto".'
     ),
+    Status.DIFFUSE_START: (
+        "A component of initial has an infinite scale, and either the data do not determine it or this method cannot "
+        "start from it; give it a finite scale, or for a linear Gaussian model use method=Kalman()."
+    ),
 }
 
 
@@ -135,7 +141,18 @@ def root_cause(*codes: Int[Array, "..."]) -> Int[Array, "..."]:
 
 def is_fatal(codes: Int[Array, "*steps"]) -> Bool[Array, "*steps"]:
     """Whether nothing can be computed from this step on."""
-    return ((codes > Status.OK) & (codes <= Status.NO_DENSITY)) | (codes == Status.IMPOSSIBLE_OBSERVATION)
+    return (
+        ((codes > Status.OK) & (codes <= Status.NO_DENSITY))
+        | (codes == Status.IMPOSSIBLE_OBSERVATION)
+        | (codes == Status.DIFFUSE_START)
+    )
+
+
+def with_diffuse_failure(codes: Codes, failed: Bool[Array, ""] | bool) -> Codes:
+    """Where a diffuse start has failed, every other status only follows from that."""
+    return (
+        codes if failed is False else jnp.where(failed, flag(jnp.arange(len(codes)) == 0, Status.DIFFUSE_START), codes)
+    )
 
 
 def _first(failed: Bool[Array, " T"]) -> Int[Array, ""]:

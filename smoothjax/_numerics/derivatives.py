@@ -1,17 +1,20 @@
 """Ways to give a value a derivative other than that of the code that computed it."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
 
-from .trees import Tree
+from .trees import Tree, take
 
 _COSTLY = "smoothjax_costly"
 
@@ -75,3 +78,19 @@ def recomputed(function: Callable) -> Callable:
     """The body of a scan, run again in reverse mode in place of storing its intermediate arrays."""
     policy = jax.checkpoint_policies.save_only_these_names(_COSTLY)
     return jax.checkpoint(function, policy=policy, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+
+# Reverse mode may store a scan's carry at every step. Past this many bytes, it stores a square root of the steps.
+_MOST_STORED_BYTES = 100e6
+
+
+def scan_in_chunks(body: Callable, start: Any, scanned: Any) -> Any:
+    """The outputs of `lax.scan`. A long one with a large carry is run again, a chunk at a time, in reverse mode."""
+    length = len(jax.tree.leaves(scanned)[0])
+    if length * sum(leaf.nbytes for leaf in jax.tree.leaves(start)) <= _MOST_STORED_BYTES:
+        return jax.lax.scan(body, start, scanned)[1]
+    size = math.isqrt(length)
+    # The last step is repeated to fill the last chunk, and those outputs are dropped.
+    index = np.minimum(np.arange(-(-length // size) * size), length - 1).reshape(-1, size)
+    chunks = jax.lax.scan(recomputed(functools.partial(jax.lax.scan, body)), start, take(scanned, index))[1]
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:length], chunks)

@@ -80,6 +80,7 @@ class Particle(Method):
 
     is_random: ClassVar[bool] = True
     _reports_failures: ClassVar[bool] = True
+    _takes_diffuse: ClassVar[bool] = True
     _ignores_trailing_gaps: ClassVar[bool] = True
 
     def __check_init__(self) -> None:

@@ -58,15 +58,15 @@ def trace_ancestors(history: History, keys: StepKeys, count: int) -> tuple[Paths
     return jnp.moveaxis(states, -1, 0), log_weights
 
 
-def draw_filter_states(history: History, keys: StepKeys, count: int) -> Paths:
-    """Draws from each step's filtering distribution, which do not join up into paths."""
-    history = detach(history)
+def weighted_filter_draws(history: History, keys: StepKeys, count: int) -> tuple[Paths, Float[Array, "n T"]]:
+    """Draws from each step's filter, which do not join up into paths, and zero log weights that carry a derivative."""
 
-    def one(cloud: Cloud, step_keys: StepKeys) -> Particles:
-        return cloud.at(cloud.spread_out(count, step_keys.offset(PATHS)))
+    def one(cloud: Cloud, step_keys: StepKeys) -> tuple[Particles, Array]:
+        index = cloud.spread_out(count, step_keys.offset(PATHS))
+        return cloud.at(index), jax.nn.log_softmax(inherited(cloud.log_weights, index, 1.0))
 
-    earlier = jax.vmap(one)(history.parents, keys)[1:]
-    return jnp.moveaxis(jnp.concatenate([earlier, one(history.last, take(keys, 0))[None]]), -1, 0)
+    earlier, last = take(jax.vmap(one)(history.parents, keys), slice(1, None)), one(history.last, take(keys, 0))
+    return jax.tree.map(lambda a, b: jnp.moveaxis(jnp.concatenate([a, b[None]]), -1, 0), earlier, last)
 
 
 def distinct_count(paths: Paths) -> Float[Array, " T"]:

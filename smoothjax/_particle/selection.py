@@ -40,7 +40,7 @@ class Quality(NamedTuple):
     stderr: Scalar
     ok: Flag
     noiseless: Flag
-    lacks_density: Flag  # Whether the run gave nothing, for want of a transition density.
+    lacks_density: Flag  # Whether the run gave nothing, for want of a transition density or a proper start.
     imprecise: Flag  # Whether the floating-point type is what failed.
     trusted: Flag  # Whether a guide was used, and its mode has all the mass.
     model: Guidable

@@ -12,9 +12,11 @@ from .._inference.drawing import follow_weights
 from .._inference.linearise import is_linear_gaussian
 from .._inference.method import Estimates, Likelihood
 from .._inference.modes.guide import Guide, can_be_guided, filtering_guide, smoothing_guide
-from .._inference.prediction import NUM_DRAWS, Predicted, predict_by_drawing
+from .._inference.prediction import NUM_DRAWS, Margins, Predicted, predict_by_drawing
 from .._inference.problem import Problem
-from .._model.status import Status, first_failure, flag, is_fatal, root_cause
+from .._inference.residuals import NUM_RESIDUAL_DRAWS, AtMode, FilterDraws
+from .._inference.signal import NUM_SIGNAL_DRAWS, signal_of_paths
+from .._model.status import Status, first_failure, flag, is_fatal, root_cause, with_diffuse_failure
 from .._numerics.linalg import diagonal
 from .._numerics.trees import take
 from .._numerics.types import Codes, Key, Paths
@@ -27,7 +29,7 @@ from .guided.forward import run_guided_filter
 from .guided.twisting import GuidedStage
 from .keys import PATHS, StepKeys
 from .likelihood import PooledLikelihood, pool_likelihood
-from .paths import distinct_count, draw_filter_states, simulate_backwards, trace_ancestors, with_score_derivative
+from .paths import distinct_count, simulate_backwards, trace_ancestors, weighted_filter_draws, with_score_derivative
 from .repeats import over_repeats
 from .selection import Guidable, Quality
 
@@ -95,7 +97,7 @@ class _Repeats(NamedTuple):
             stderr=found.stderr,
             ok=~status.any(),
             noiseless=found.no_density.any(),
-            lacks_density=jnp.any(status == Status.NO_DENSITY),
+            lacks_density=jnp.any((status == Status.NO_DENSITY) | (status == Status.DIFFUSE_START)),
             imprecise=jnp.any(status == Status.LOW_PRECISION),
             trusted=trusted,
             model=Guidable(self.has_guide),
@@ -125,6 +127,10 @@ def _run(
     likelihood = pool_likelihood(problem, summary, options.num_particles)
     if guide is not None:
         likelihood = likelihood._replace(value=likelihood.value + guide.noiseless_slope)
+    failed = problem.is_diffuse if guide is None else guide.improper
+    likelihood = likelihood._replace(
+        status=with_diffuse_failure(likelihood.status, failed), noisy=jnp.where(failed, 0, likelihood.noisy)
+    )
     return _Repeats(summary, outputs, likelihood, guide, has_guide)
 
 
@@ -151,7 +157,7 @@ def _estimate(options: Options, problem: Problem, key: Key, smoothing: bool) -> 
         else:
             modes, chain, cross = find_guided_modes(problem, stages, history, options.search, smoothing)
         if not smoothing:
-            return modes, chain, None, draw_filter_states(history, keys, count)
+            return modes, chain, None, jax.lax.stop_gradient(weighted_filter_draws(history, keys, count)[0])
         if stages is None:
             return modes, chain, cross, simulate_backwards(problem, history, keys, count, _DIAGNOSTIC_PROPOSALS)
         return modes, chain, cross, jax.lax.stop_gradient(trace_ancestors(history, keys, count)[0])
@@ -206,6 +212,29 @@ def sample(options: Options, problem: Problem, key: Key, num_paths: int) -> tupl
         duplicated &= found.guide.stderr.any(axis=1)  # A state that is known exactly has one value.
     status = first_failure(found.status, flag(duplicated, Status.THIN_BACKWARD_SAMPLE))
     return (paths, status), found.quality(status)
+
+
+def signal(options: Options, problem: Problem, key: Key) -> tuple[tuple[Margins, Codes], Quality]:
+    (paths, status), quality = sample(options, problem, key, NUM_SIGNAL_DRAWS)
+    return (signal_of_paths(problem, paths), status), quality
+
+
+def one_step(options: Options, problem: Problem, key: Key) -> tuple[FilterDraws | AtMode, Quality]:
+    """A guided filter's particles lie near the later data too, so there the mode stands in for them."""
+    if options.guided and can_be_guided(problem):
+        guide = smoothing_guide(problem.factored())
+        status = with_diffuse_failure(guide.status, guide.improper)
+        fine, imprecise = ~status.any(), jnp.any(status == Status.LOW_PRECISION)
+        unknown, no = jnp.full((), jnp.inf, problem.dtype), jnp.array(False)  # There is no likelihood to compare.
+        quality = Quality(unknown, jnp.zeros_like(unknown), fine, no, no, imprecise, fine, Guidable(True))
+        return AtMode(guide.psi.reference, status), quality
+
+    def finish(repeat: _Repeat) -> tuple:
+        return weighted_filter_draws(repeat.history, repeat.keys, options.share(NUM_RESIDUAL_DRAWS))
+
+    found = _run(options, problem, key, finish)
+    draws, log_weights = (pooling.pool_draws(part, found.summary, jax.random.fold_in(key, 1)) for part in found.outputs)
+    return FilterDraws(follow_weights(draws, log_weights[..., None]), found.status), found.quality(found.status)
 
 
 def forecast(options: Options, past: Problem, whole: Problem, key: Key) -> tuple[Predicted, Quality]:

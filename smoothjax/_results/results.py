@@ -26,12 +26,12 @@ def _tail(level: float) -> float:
     return (1 - level) / 2
 
 
-def _gaussian_interval(centre: States, stderr: States, level: float) -> tuple[States, States]:
+def gaussian_interval(centre: States, stderr: States, level: float) -> tuple[States, States]:
     half = -ndtri(_tail(level)).astype(stderr.dtype) * stderr
     return centre - half, centre + half
 
 
-def _quantile_interval(draws: Array, axis: int, level: float, method: str) -> tuple[States, States]:
+def quantile_interval(draws: Array, axis: int, level: float, method: str) -> tuple[States, States]:
     tail = _tail(level)
     low, high = jnp.quantile(draws, jnp.array([tail, 1 - tail], draws.dtype), axis=axis, method=method)
     return low, high
@@ -98,7 +98,7 @@ class Estimate(Result):
             low, high = sj.smooth(model, y).interval(0.9)
             ```
         """
-        return _gaussian_interval(self.state, self.stderr, level)
+        return gaussian_interval(self.state, self.stderr, level)
 
     def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
         """A DataFrame of each component's estimate, `stderr`, `low` and `high`, and the step's `status`.
@@ -198,7 +198,7 @@ class SampleResult(Result):
             low, high = result.interval(0.9)
             ```
         """
-        return _quantile_interval(self.paths, self.status.ndim - 1, level, "linear")
+        return quantile_interval(self.paths, self.status.ndim - 1, level, "linear")
 
     def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
         """A DataFrame of each component's mean, `stderr`, `low` and `high` over the paths, and the step's `status`.
@@ -248,7 +248,7 @@ class SampleResult(Result):
 
 @public
 class Prediction(Stored):
-    """The distribution of the state, or of the observation, at each future step.
+    """The distribution of a quantity at each step: a forecast, or a part of a structural model.
 
     Attributes:
         mean: The mean, with one row a step.
@@ -264,8 +264,8 @@ class Prediction(Stored):
 
     mean: States
     stderr: States
-    _draws: Float[Array, "draws steps *state"] | None
-    _rank: int = eqx.field(static=True)
+    _draws: Float[Array, "draws steps *state"] | None = None
+    _rank: int = eqx.field(static=True, default=1)
 
     def interval(self, level: float = 0.95) -> tuple[States, States]:
         """The low and high quantiles. They are values that the distribution can take: whole numbers for counts.
@@ -284,8 +284,8 @@ class Prediction(Stored):
             ```
         """
         if self._draws is None:
-            return _gaussian_interval(self.mean, self.stderr, level)
-        return _quantile_interval(self._draws, self.mean.ndim - self._rank, level, "nearest")
+            return gaussian_interval(self.mean, self.stderr, level)
+        return quantile_interval(self._draws, self.mean.ndim - self._rank, level, "nearest")
 
     def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
         """A DataFrame of each component's mean, `stderr`, `low` and `high`.

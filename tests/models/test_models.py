@@ -47,9 +47,8 @@ def test_a_regression_with_fixed_seasons_is_least_squares():
     rng = np.random.default_rng(0)
     inputs, season = 100 + rng.normal(size=(40, 1)), np.tile([2, -1, -1], 14)[:40]
     y = 3 * inputs[:, 0] + season + rng.normal(size=40)
-    start = models.Structural.from_data(y, inputs, level=False, period=3)
-    assert start.state_names == ["seasonal", "seasonal_lag1"]
-    model = models.Structural(1.0, 0.0, start.initial_scale, seasonal_var=0.0, coefficients=[3.0], period=3)
+    model = models.Structural(1.0, 0.0, np.inf, seasonal_var=0.0, coefficients=[3.0], period=3)
+    assert model.state_names == ["seasonal", "seasonal_lag1"]
     contrasts = np.tile([[1, 0], [0, 1], [-1, -1]], (14, 1))[:40]
     expected = contrasts @ np.linalg.lstsq(contrasts, y - 3 * inputs[:, 0])[0]
     assert_allclose(sj.smooth(model, y, inputs=inputs).state[:, 0], expected, atol=1e-6)

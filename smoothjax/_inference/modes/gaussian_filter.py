@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._model.distributions.counts import Count
+from ..._model.distributions.gaussians import gaussian_mean
 from ..._numerics.ascent import Proposal, Termination, ascend, propose_dense
 from ..._numerics.linalg import (
     diagonal,
@@ -26,7 +28,7 @@ from ..._numerics.trees import take
 from ..._numerics.types import Matrix, Paths, Vector, Vectors
 from ..problem import Problem
 from .multistart import dispersed_normals, dispersed_starts, is_real_mass, with_median_path
-from .state_equation import Stage, state_mean, state_root
+from .state_equation import Stage, noise_precision, state_mean, state_root
 
 # One step's search need only reach the right basin: this many standard errors, before a last Newton step. The limit
 # on evaluations lets a line search halve a step that is 1e9 times too long, and still converge.
@@ -34,6 +36,8 @@ _TOLERANCE, _MAX_EVALUATIONS = 0.2, 60
 # A start whose mode lies this many nats below the central one's is dropped, or a vague prior would send the filter
 # where no later data could bring it back. It is a judgement: far more than the next observations usually overturn.
 _HOPELESS = 20.0
+# A count's state is usually a log or logit, for which this is wide. Other data add their range and their offset.
+_LOG_SCALE_WIDTH = 3.0
 
 
 class _StepModes(NamedTuple):
@@ -45,6 +49,15 @@ class _StepModes(NamedTuple):
     log_mass: Float[Array, " n"]
 
 
+def _diffuse_width(problem: Problem) -> Array | float:
+    """A standard deviation that stands in for a diffuse one. It shapes only the starts, never a result."""
+    if problem.diffuse is None or isinstance(problem.observation(*problem.example), Count):
+        return _LOG_SCALE_WIDTH
+    y = problem.steps.y
+    expected = gaussian_mean(problem.initial())
+    return _LOG_SCALE_WIDTH + jnp.nan_to_num(jnp.nanmax(y) - jnp.nanmin(y) + jnp.abs(jnp.nanmean(y) - expected.sum()))
+
+
 def _run(
     problem: Problem, centres: Vectors, starts: Float[Array, "T n p"], choose: Callable[[_StepModes], tuple[Array, Any]]
 ) -> tuple[Vectors, Vectors, Any]:
@@ -53,10 +66,15 @@ def _run(
     `centres` shift the prediction and `starts` begin the searches, both in the prediction's standard deviations.
     """
 
+    width = _diffuse_width(problem)
+
     def forward_step(belief: tuple[Vector, Matrix], scanned: tuple) -> tuple[tuple[Vector, Matrix], tuple]:
         (parent, cov), (stage, centre, starts) = belief, scanned
         jacobian, predicted = jax.jacfwd(lambda x: (state_mean(problem, x, stage),) * 2, has_aux=True)(parent)
-        root = factorise_covariance(sandwich(jacobian, cov) + gram(state_root(problem, parent, stage))).root
+        noise_root = (
+            state_root(problem, parent, stage) * jnp.where(noise_precision(problem, stage) == 0, width, 1)[None]
+        )
+        root = factorise_covariance(sandwich(jacobian, cov) + gram(noise_root)).root
 
         def log_density(z: Vector) -> Array:
             return problem.log_observation(predicted + matmul(root, z), stage.step) - 0.5 * jnp.sum((z - centre) ** 2)

@@ -15,7 +15,7 @@ from ..._model.status import Status, flag, root_cause
 from ..._numerics.derivatives import derivative_only
 from ..._numerics.linalg import diagonal, matmul, negative_part, sandwich
 from ..._numerics.trees import detach, select
-from ..._numerics.types import Codes, Matrices, Scalar, Vectors
+from ..._numerics.types import Codes, Flag, Matrices, Scalar, Vectors
 from ..chain import is_lost_in_rounding
 from ..problem import Problem
 from .gaussian_filter import filter_modes
@@ -28,6 +28,7 @@ from .state_equation import (
     has_gaussian_posterior,
     has_gaussian_states,
     is_twice_differentiable,
+    is_undetermined,
     parents_of,
     unrooted_cov,
 )
@@ -51,6 +52,7 @@ class Guide(NamedTuple):
     status: Codes
     # Zero, with the log-likelihood's derivative for noise in a noiseless direction, which no draw can carry.
     noiseless_slope: Scalar
+    improper: Flag | bool  # Whether psi leaves a diffuse component undetermined.
 
 
 def can_be_guided(problem: Problem) -> bool:
@@ -82,7 +84,7 @@ def smoothing_guide(problem: Problem) -> Guide:
     slopes = 0.5 * (multiplier[:, :, None] * multiplier[:, None] + variance - information)
     slope = jnp.zeros((), problem.dtype) if extra is None else derivative_only(jnp.sum(extra * slopes))
     psi = Psi(reference.path, policy.score, policy.information)
-    return _checked(psi, jnp.sqrt(jnp.abs(diagonal(cov))), status, slope)
+    return _checked(problem, psi, jnp.sqrt(jnp.abs(diagonal(cov))), status, slope)
 
 
 def filtering_guide(problem: Problem) -> Guide:
@@ -90,7 +92,7 @@ def filtering_guide(problem: Problem) -> Guide:
     path, stderr, ambiguous = filter_modes(detach(problem), 0 if has_gaussian_likelihood(problem) else NUM_DISPERSED)
     expansion = _concave_expansion(problem, Trajectory(path, jnp.zeros_like(path)))
     psi = Psi(path, expansion.score, expansion.information)
-    return _checked(psi, stderr, flag(ambiguous, Status.MULTIPLE_MODES), jnp.zeros((), problem.dtype))
+    return _checked(problem, psi, stderr, flag(ambiguous, Status.MULTIPLE_MODES), jnp.zeros((), problem.dtype))
 
 
 def _gaussian_mode(problem: Problem) -> Trajectory:
@@ -111,10 +113,10 @@ def _concave_expansion(problem: Problem, reference: Trajectory) -> Expansion:
     return expansion._replace(information=expansion.information - negative_part(detach(expansion.information)))
 
 
-def _checked(psi: Psi, stderr: Vectors, status: Codes, slope: Scalar) -> Guide:
+def _checked(problem: Problem, psi: Psi, stderr: Vectors, status: Codes, slope: Scalar) -> Guide:
     """Where the model has failed psi is one, so that the filter runs and finds the step and the cause."""
     finite = jnp.isfinite(psi.reference + psi.score + psi.information.sum(axis=2)).all(axis=1)
     psi = jax.vmap(select)(finite, psi, jax.tree.map(jnp.zeros_like, psi))
     rounded = is_lost_in_rounding(detach(psi.information), jax.vmap(jnp.diag)(stderr**2))
     status = root_cause(flag(rounded, Status.LOW_PRECISION), flag(~finite, Status.NOT_CONVERGED), status)
-    return Guide(psi, stderr, status, slope)
+    return Guide(psi, stderr, status, slope, finite[0] & is_undetermined(problem, psi.information[0]))

@@ -9,7 +9,7 @@ log density, the recursion is
     W = A - hess l          K = W L S^-1            V = G W G' + K K'
 
 and then a = F' multiplier and A = F' V F for the step before. V equals G W, but that form cancels under a precise
-sensor.
+sensor. A diffuse component's noise is flat, so it has a zero in place of the one in S, and adds nothing to K K'.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ from ..._numerics.linalg import (
 from ..._numerics.types import Matrices, Matrix, Scalar, Vector, Vectors
 from ..linearise import is_linear_gaussian
 from ..problem import Problem
-from .state_equation import Stage, parents_of, state_mean, state_root
+from .state_equation import Stage, noise_precision, parents_of, state_mean, state_root
 
 
 class Trajectory(NamedTuple):
@@ -61,10 +61,10 @@ class NoisePosterior(NamedTuple):
     log_determinant: Scalar  # Of S.
 
     @staticmethod
-    def of(root: Matrix, information: Matrix) -> "NoisePosterior":
+    def of(root: Matrix, information: Matrix, precision: Vector) -> "NoisePosterior":
         """NaN unless S is positive definite."""
         weighted = matmul(root.T, information)
-        factors = factorise(jnp.eye(len(root), dtype=root.dtype) + matmul(weighted, root))
+        factors = factorise(jnp.diag(precision) + matmul(weighted, root))
         whitener = factors.whitener
         return NoisePosterior(whitener, matmul(whitener.T, matmul(whitener, weighted)), factors.log_determinant)
 
@@ -98,7 +98,14 @@ def expand(problem: Problem, trajectory: Trajectory) -> Expansion:
         value, score, information = value_score_information(lambda x: problem.log_observation(x, stage.step), x)
         jacobian, moved = jax.jacfwd(lambda z: (_next_state(problem, z, noise, stage),) * 2, has_aux=True)(parent)
         root, defect = state_root(problem, parent, stage), wrap(moved - x, problem.period)
-        return Expansion(value - 0.5 * jnp.sum(noise**2), score, information, jacobian, root, defect)
+        return Expansion(
+            value - 0.5 * jnp.sum(noise_precision(problem, stage) * noise**2),
+            score,
+            information,
+            jacobian,
+            root,
+            defect,
+        )
 
     path, noise = trajectory
     return jax.vmap(one)(path, parents_of(path), noise, Stage.all(problem))
@@ -117,10 +124,13 @@ def backward_recursion(
     def backward_step(later: tuple[Vector, Matrix], scanned: tuple) -> tuple[tuple[Vector, Matrix], Policy]:
         here, parent, noise, stage, extra = scanned
         score, information = later[0] + here.score, symmetric(later[1] + here.information)
-        posterior = NoisePosterior.of(here.root, information)
+        precision = noise_precision(problem, stage)
+        posterior, prior_score = NoisePosterior.of(here.root, information, precision), -precision * noise
         response = identity - matmul(here.root, posterior.gain)
-        mean_information = sandwich(response.T, information) + gram(posterior.gain.T)
-        multiplier = matmul(response.T, score) + matmul(posterior.gain.T, noise) - matmul(mean_information, here.defect)
+        mean_information = sandwich(response.T, information) + gram(posterior.gain.T * precision[None])
+        multiplier = (
+            matmul(response.T, score) - matmul(posterior.gain.T, prior_score) - matmul(mean_information, here.defect)
+        )
         if extra is not None:
             shrinkage = identity - matmul(mean_information, extra)
             posterior = posterior._replace(
@@ -132,7 +142,7 @@ def backward_recursion(
         if curved:
             curvature = jax.hessian(lambda z: jnp.sum(multiplier * _next_state(problem, z, noise, stage)))(parent)
             earlier = earlier[0], earlier[1] - curvature
-        noise_score = matmul(here.root.T, score) - noise
+        noise_score = matmul(here.root.T, score) + prior_score
         step = posterior.solve(noise_score)
         return earlier, Policy(score, information, posterior, noise_score, step, multiplier, mean_information, response)
 

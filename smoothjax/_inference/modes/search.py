@@ -16,7 +16,7 @@ from .gaussian_filter import starting_paths
 from .multistart import Mode, Modes, search_from
 from .recombination import Trellis
 from .riccati import Expansion, Policy, Trajectory, backward_recursion, expand, path_stderr, roll_out
-from .state_equation import Stage, parents_of, state_mean, state_root
+from .state_equation import Stage, noise_precision, parents_of, state_mean, state_root
 
 # For callers that need only the mode's basin and spread: a hundredth of a standard error, which float32 can reach,
 # and the iteration limit that `Laplace` has by default.
@@ -73,6 +73,7 @@ def _trellis(problem: Problem, paths: Paths, slack: Vectors) -> Trellis:
         def from_parent(parent: Vector) -> Array:
             factors = factorise(gram(state_root(problem, parent, stage)) + jnp.diag(slack**2))
             residuals = wrap(states - state_mean(problem, parent, stage)[None], problem.period)
+            residuals *= noise_precision(problem, stage)[None]
             return -0.5 * (jnp.sum(matmul(factors.whitener, residuals.T) ** 2, axis=0) + factors.log_determinant)
 
         return jax.vmap(from_parent)(parents) + jax.vmap(problem.log_observation, (0, None))(states, stage.step)[None]

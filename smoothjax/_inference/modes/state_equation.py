@@ -13,11 +13,15 @@ from jaxtyping import Array, Float
 from ..._model.distributions.continuous import Gaussian, MultivariateNormal
 from ..._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
 from ..._numerics.derivatives import derivative_only, with_derivative_of
-from ..._numerics.linalg import factorise_covariance, gram, row_products, symmetric
+from ..._numerics.linalg import diagonal, epsilon, factorise_covariance, gram, row_products, symmetric
 from ..._numerics.trees import detach, is_constant, select
-from ..._numerics.types import Matrix, Vector, Vectors
+from ..._numerics.types import Flag, Matrix, Vector, Vectors
 from ..linearise import is_linear_gaussian
 from ..problem import Problem, Step
+
+# A pivot under this many epsilons of its diagonal is taken as zero. The information has been through a whole recursion,
+# so this allows it two digits more of rounding than one factorisation has.
+_SINGULAR_EPS = 100
 
 
 class Stage(NamedTuple):
@@ -104,3 +108,18 @@ def _root(gaussian: Gaussian) -> Float[Array, "p p"]:
     root, factors = gaussian._factors.root, factorise_covariance(detach(gaussian.cov))
     inverse = jnp.where((factors.pivots > 0)[:, None], factors.whitener, 0)
     return with_derivative_of(root, root + row_products(derivative_only(symmetric(gaussian.cov) - gram(root)), inverse))
+
+
+def noise_precision(problem: Problem, stage: Stage) -> Vector:
+    """One for a standard normal noise, and zero for the flat one behind a diffuse component."""
+    ones, diffuse = jnp.ones(problem.size, problem.dtype), problem.diffuse
+    return ones if diffuse is None else jnp.where(diffuse & (stage.step.k == 0), 0, ones)
+
+
+def is_undetermined(problem: Problem, information: Matrix) -> Flag | bool:
+    """Whether this information about the first state is singular, to rounding, in its diffuse components."""
+    diffuse = problem.diffuse
+    if diffuse is None:
+        return False
+    block = jnp.where(diffuse[:, None] & diffuse[None], detach(information), jnp.eye(len(diffuse), dtype=bool))
+    return jnp.any(factorise_covariance(block).pivots <= _SINGULAR_EPS * epsilon(block) * diagonal(block))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._inference.linearise import Linear, is_time_invariant, lineariser
 from ..._inference.problem import Problem, Step
+from ..._model.distributions.continuous import Gaussian
 from ..._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
 from ..._numerics.derivatives import mask_failed_derivative, with_derivative_of
 from ..._numerics.linalg import matmul, sandwich, symmetric, unit_lower_inverse, wrap
@@ -48,7 +49,9 @@ class _Carry(NamedTuple):
     steady: Flag
 
 
-def run_filter(problem: Problem, *, smoothing: bool = False, for_draws: bool = False) -> FilterRecord:
+def run_filter(
+    problem: Problem, initial: Gaussian, *, smoothing: bool = False, for_draws: bool = False
+) -> FilterRecord:
     """Filter the series. `smoothing` records what the backward pass needs; `for_draws` gives the roots derivatives."""
     linearise_transition = lineariser(problem, problem.transition)
     linearise_observation = lineariser(problem, problem.observation)
@@ -85,7 +88,7 @@ def run_filter(problem: Problem, *, smoothing: bool = False, for_draws: bool = F
         record = FilterRecord(mean, innovation, shift, update, transition, observation, predicted_cov, posterior)
         return _Carry(mean, posterior.cov, update, steady), record
 
-    initial, missing = problem.initial(), jnp.isnan(problem.steps.y)
+    missing = jnp.isnan(problem.steps.y)
     root, observation = detach_unless_drawing(gaussian_root(initial)), linearise_observation(*problem.example)
     example = SystemMatrices(root, root, observation.jacobian, observation.root, missing[0], jnp.array(True))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, root, example))

@@ -22,9 +22,9 @@ from .value_rounding import is_below_resolution, updates_lost_to_rounding
 # The error of the linearised observation, in standard deviations of its noise, that gives `POOR_LINEARISATION`.
 # A convention: the noise itself almost never reaches five, so the filter has been misled by more than any reading.
 _MAX_LINEARISATION_ERROR = 5
-# A noiseless observation may differ from its prediction by `eps ** _AGREEMENT_EXPONENT` of its size before it is
+# A noiseless observation may differ from its prediction by `eps ** AGREEMENT_EXPONENT` of its size before it is
 # `IMPOSSIBLE_OBSERVATION`. The usual convention of half the digits, so that rounding is not taken for a contradiction.
-_AGREEMENT_EXPONENT = 0.5
+AGREEMENT_EXPONENT = 0.5
 
 
 def standardised_innovation(record: FilterRecord) -> Float[Array, " q"]:
@@ -63,7 +63,7 @@ def _status(
 
     # A noiseless component may be determined by the past and the other components. It must then agree with them.
     decorrelator, innovation = record.update.decorrelator, record.innovation
-    slack = epsilon(step.y) ** _AGREEMENT_EXPONENT * (
+    slack = epsilon(step.y) ** AGREEMENT_EXPONENT * (
         jnp.abs(step.y) + matmul(jnp.abs(decorrelator), jnp.abs(innovation))
     )
     contradicts = (record.update.scales == 0) & (jnp.abs(matmul(decorrelator, innovation)) > slack)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._numerics.linalg import diagonal, factorise_covariance, is_covariance, matmul, wrap
@@ -76,6 +76,10 @@ class Distribution(eqx.Module):
     def _has_density(self) -> Flag:
         return jnp.array(True)
 
+    def _tails(self, value: Values) -> tuple[Values, Values, Values]:
+        """Each component's probabilities of lying below, at and above `value`. Gaussians have no need of it."""
+        raise NotImplementedError
+
 
 def _standardise(value: Values, seen: Seen, loc: Values, scale: Values, period: Values | None) -> tuple[Values, Values]:
     """Standardised residuals and log scales. No NaN from a component that is not seen enters the others' gradients."""
@@ -89,7 +93,8 @@ class Normal(Distribution):
 
     Args:
         loc: The mean.
-        scale: The standard deviation.
+        scale: The standard deviation. Zero makes a component of the state noiseless; in `initial`, infinity makes
+            it exactly diffuse.
         period: For angles: the residual is wrapped to within half a period. 0 marks a component that is no angle.
 
     Example:
@@ -150,7 +155,7 @@ class MultivariateNormal(Distribution):
 
     Args:
         mean: The mean, of shape `(p,)`.
-        cov: The covariance, of shape `(p, p)`. `Kalman` accepts a singular one.
+        cov: The covariance, of shape `(p, p)`. It may be singular.
         period: For angles: the residual is wrapped to within half a period. 0 marks a component that is no angle.
 
     Example:
@@ -260,6 +265,11 @@ class StudentT(Distribution):
         """Bailey's (1994) polar form: exact, with no rejection loop, and differentiable in `df`."""
         radius = jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log(uniform)))
         return self.loc + jnp.where((self.scale < 0) | (self.df <= 0), jnp.nan, self.scale) * radius * cosine
+
+    def _tails(self, value: Values) -> tuple[Values, Values, Values]:
+        z = (value - self.loc) / self.scale
+        tail = 0.5 * betainc(self.df / 2, 0.5, self.df / (self.df + z**2))
+        return jnp.where(z < 0, tail, 1 - tail), jnp.zeros_like(tail), jnp.where(z < 0, 1 - tail, tail)
 
     def _moments(self) -> tuple[Values, Values]:
         variance = self.scale**2 * self.df / jnp.where(self.df > 2, self.df - 2, 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Int
 
 from ..._numerics.types import Flag, Key
@@ -56,6 +56,14 @@ class Count(Distribution):
     def _is_valid(self) -> Flag:
         return jnp.all(self._in_range())
 
+    def _tails(self, value: Values) -> tuple[Values, Values, Values]:
+        below = jnp.where(value > 0, self._split(jnp.maximum(value, 1))[0], 0)
+        return below, jnp.exp(self.log_prob(value)), self._split(value + 1)[1]
+
+    @abc.abstractmethod
+    def _split(self, count: Values) -> tuple[Values, Values]:
+        """The probabilities of less than `count`, which is at least one, and of the rest."""
+
     @abc.abstractmethod
     def _log_mass(self, count: Values) -> Values: ...
 
@@ -88,6 +96,9 @@ class Poisson(Count):
         # A rate that overflowed, as exp does at a far-out particle, makes any count impossible.
         overflowed = self.rate == jnp.inf
         return jnp.where(overflowed, -jnp.inf, _log_poisson(count, jnp.where(overflowed, 1, self.rate)))
+
+    def _split(self, count: Values) -> tuple[Values, Values]:
+        return gammaincc(count, self.rate), gammainc(count, self.rate)
 
     def _in_range(self) -> Array:
         return self.rate >= 0
@@ -125,6 +136,11 @@ class Binomial(Count):
         failures = self.total_count - count
         log_mass = _log_binomial(count, jnp.maximum(failures, 0), self.probs, 1 - self.probs)
         return jnp.where(failures >= 0, log_mass, -jnp.inf)
+
+    def _split(self, count: Values) -> tuple[Values, Values]:
+        possible, rest = count <= self.total_count, jnp.maximum(self.total_count - count + 1, 1)
+        less, more = betainc(rest, count, 1 - self.probs), betainc(count, rest, self.probs)
+        return jnp.where(possible, less, 1), jnp.where(possible, more, 0)
 
     def _in_range(self) -> Array:
         trials = self.total_count
@@ -171,6 +187,10 @@ class NegativeBinomial(Count):
         rising += _stirling_error(size + count) - _stirling_error(size)
         corrected = _log_poisson(count, mean) + rising + (mean - (size + count) * jnp.log1p(mean / size))
         return jnp.where(overflowed, -jnp.inf, jnp.where(near, corrected, log_mass))
+
+    def _split(self, count: Values) -> tuple[Values, Values]:
+        size, total = self.concentration, self.concentration + self.mean
+        return betainc(size, count, size / total), betainc(count, size, self.mean / total)
 
     def _in_range(self) -> Array:
         return (self.mean >= 0) & (self.concentration > 0)

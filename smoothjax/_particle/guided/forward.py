@@ -7,6 +7,7 @@ transition. With the weights alpha the particles are still a sample of the filte
 import jax
 import jax.numpy as jnp
 
+from ..._inference.modes.state_equation import noise_precision
 from ..._inference.problem import Problem
 from ..._numerics.derivatives import derivative_only, recomputed
 from ..._numerics.random_streams import antithetic
@@ -67,7 +68,7 @@ def run_guided_filter(
             anywhere, resampling, lambda: (identity, log_weights - log_increment, twisted)
         )
         normals = antithetic(step_keys.stream.normal((problem.size, (count + 1) // 2)), count).astype(dtype)
-        offsets, log_ratio = twisted.draw(normals)
+        offsets, log_ratio = twisted.draw(normals, noise_precision(problem, guided.stage))
         particles = guided.psi.reference[:, None] + offsets
         observed = observation_log_weights(problem, as_rows(particles), guided.stage.step)
         new_alpha, invalid, impossible = _uniform_if_failed(

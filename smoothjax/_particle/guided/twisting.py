@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._inference.modes.guide import Psi
 from ..._inference.modes.riccati import NoisePosterior
-from ..._inference.modes.state_equation import Stage, has_additive_noise, state_mean, state_root
+from ..._inference.modes.state_equation import Stage, has_additive_noise, noise_precision, state_mean, state_root
 from ..._inference.problem import Problem
 from ..._numerics.linalg import gram, matmul, row_products, wrap
 from ..._numerics.rows import as_rows
@@ -33,8 +33,8 @@ class TwistedNoise(NamedTuple):
     log_determinant: Float[Array, " #M"]  # Of the noise's precision.
 
     @staticmethod
-    def of(root: Matrix, psi: Psi) -> "TwistedNoise":
-        posterior = NoisePosterior.of(root, psi.information)
+    def of(root: Matrix, psi: Psi, precision: Vector) -> "TwistedNoise":
+        posterior = NoisePosterior.of(root, psi.information, precision)
         offset = posterior.solve(matmul(root.T, psi.score))
         return TwistedNoise(root, offset, posterior.gain, posterior.whitener.T, posterior.log_determinant)
 
@@ -61,7 +61,7 @@ class GuidedStage(NamedTuple):
     @staticmethod
     def all(problem: Problem, psi: Psi) -> "GuidedStage":
         def shared(stage: Stage, psi: Psi) -> TwistedNoise:
-            noise = TwistedNoise.of(state_root(problem, psi.reference, stage), psi)
+            noise = TwistedNoise.of(state_root(problem, psi.reference, stage), psi, noise_precision(problem, stage))
             return noise._replace(offset=noise.offset[:, None], log_determinant=noise.log_determinant[None])
 
         stages = Stage.all(problem)
@@ -79,13 +79,16 @@ class Twisted(NamedTuple):
     def resampled(self, index: Array) -> "Twisted":
         return Twisted(self.noise, *gather(self[1:], index)) if self.noise.is_shared else gather(self, index)
 
-    def draw(self, normals: Particles) -> tuple[Particles, Weights]:
+    def draw(self, normals: Particles, precision: Vector) -> tuple[Particles, Weights]:
         """States less the reference, and the log of the transition's density over that of the draws.
 
         The ratio is taken between the noises' densities, so it is right whatever rounding did to the guide.
         """
         shock = _times(self.noise.spread, normals)
-        log_ratio = jnp.sum(normals**2 - (self.noise_mean + shock) ** 2, axis=0) - self.noise.log_determinant
+        log_ratio = (
+            jnp.sum(normals**2 - precision[:, None] * (self.noise_mean + shock) ** 2, axis=0)
+            - self.noise.log_determinant
+        )
         return self.offsets + _times(self.noise.root, shock), 0.5 * log_ratio
 
 
@@ -94,7 +97,7 @@ def _times(matrices: Matrices, columns: Particles) -> Particles:
 
 
 def twist(problem: Problem, guided: GuidedStage, parents: Particles) -> Twisted:
-    stage, psi, noise = guided
+    (stage, psi, noise), precision = guided, noise_precision(problem, guided.stage)
 
     def gap(parent: Vector) -> Vector:
         return wrap(state_mean(problem, parent, stage) - psi.reference, problem.period)
@@ -102,9 +105,11 @@ def twist(problem: Problem, guided: GuidedStage, parents: Particles) -> Twisted:
     one = parents.shape[1] == 1  # Unrolling pays only over many particles.
     gaps = gap(parents[:, 0])[:, None] if one else jnp.asarray(over_particles(gap, as_rows(parents)))
     if noise is None:
-        noise = jax.vmap(lambda x: TwistedNoise.of(state_root(problem, x, stage), psi), -1, -1)(parents)
+        noise = jax.vmap(lambda x: TwistedNoise.of(state_root(problem, x, stage), psi, precision), -1, -1)(parents)
     noise_mean = noise.offset - _times(noise.gain, gaps)
     offsets = gaps + _times(noise.root, noise_mean)
     # The integrand at its peak. Expanded in `gaps`, the same quadratic would cancel under a precise sensor.
-    log_normaliser = psi.log_value(offsets) - 0.5 * (jnp.sum(noise_mean**2, axis=0) + noise.log_determinant)
+    log_normaliser = psi.log_value(offsets) - 0.5 * (
+        jnp.sum(precision[:, None] * noise_mean**2, axis=0) + noise.log_determinant
+    )
     return Twisted(noise, noise_mean, offsets, log_normaliser)
