@@ -22,6 +22,7 @@ nav:
   - methods.md
   - status.md
   - fitting.md
+  - checking.md
   - command.md
   - files.md
   - speed.md

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import problems, timing
 
-NUM_PARTICLES, RUNS = 2000, 16
+NUM_PARTICLES, RUNS = 2048, 16
 
 
 class Rates(state_space_models.StateSpaceModel):

@@ -13,6 +13,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inference.problem import Problem, Step
+from .._numerics.derivatives import scan_in_chunks
 from .._numerics.linalg import diagonal, epsilon, gram, matmul, row_products
 from .._numerics.trees import detach
 from .._numerics.types import Flag, Matrices, Matrix, Scalar, Vector, Vectors
@@ -56,7 +57,7 @@ def filter_loadings(
         rows = rows - matmul(predicted, gain)
         return transition_maps(problem, next_step)[0](rows), (rows, predicted)
 
-    return jax.lax.scan(forward_step, rows, (filtered.design, filtered.gain, next_steps(problem)))[1]
+    return scan_in_chunks(forward_step, rows, (filtered.design, filtered.gain, next_steps(problem)))
 
 
 def smooth_loadings(problem: Problem, filtered: Filtered, rows: Rows) -> Float[Array, "T n p"]:
