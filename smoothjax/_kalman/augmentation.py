@@ -17,7 +17,7 @@ from .._numerics.derivatives import scan_in_chunks
 from .._numerics.linalg import diagonal, epsilon, gram, matmul, row_products
 from .._numerics.trees import detach
 from .._numerics.types import Flag, Matrices, Matrix, Scalar, Vector, Vectors
-from .record import Filtered, Rows, next_steps, transition_maps
+from .record import Filtered, Loadings, Rows, next_steps, transition_maps
 from .start import Unknowns
 
 # The data leave a direction of delta undetermined if its eigenvalue, in the information scaled to a unit diagonal, is
@@ -46,16 +46,14 @@ class Regression(NamedTuple):
     imprecise: Flag
 
 
-def filter_loadings(
-    problem: Problem, filtered: Filtered, rows: Rows
-) -> tuple[Float[Array, "T n p"], Float[Array, "T n q"]]:
-    """From loadings of the first state, those of each filtered mean and of each prediction of the observation."""
+def filter_loadings(problem: Problem, filtered: Filtered, rows: Rows) -> Loadings:
+    """`rows` are the changes in the first mean."""
 
-    def forward_step(rows: Rows, scanned: tuple[Array, Array, Step]) -> tuple[Rows, tuple[Rows, Array]]:
+    def forward_step(rows: Rows, scanned: tuple[Array, Array, Step]) -> tuple[Rows, Loadings]:
         design, gain, next_step = scanned
         predicted = row_products(rows, design)
         rows = rows - matmul(predicted, gain)
-        return transition_maps(problem, next_step)[0](rows), (rows, predicted)
+        return transition_maps(problem, next_step)[0](rows), Loadings(rows, predicted)
 
     return scan_in_chunks(forward_step, rows, (filtered.design, filtered.gain, next_steps(problem)))
 

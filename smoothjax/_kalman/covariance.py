@@ -10,17 +10,17 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._inference.linearise import Linear, lineariser
 from .._inference.problem import Problem, Step, is_unresolved
-from .._model.distributions.gaussians import gaussian_mean, gaussian_period
+from .._model.distributions.gaussians import gaussian_mean
 from .._model.status import Status, flag, root_cause
 from .._numerics.derivatives import scan_in_chunks, with_derivative_of
-from .._numerics.linalg import diagonal, epsilon, factorise_covariance, gram, matmul, row_products, symmetric, wrap
+from .._numerics.linalg import diagonal, epsilon, factorise_covariance, gram, matmul, row_products, symmetric
 from .._numerics.trees import detach
 from .._numerics.types import Code, Codes, Flag, Matrices, Matrix, Vector, Vectors
-from .record import Filtered, next_steps, transition_maps
+from .record import Filtered, Loadings, next_steps, transition_maps
 from .square_root.likelihood import AGREEMENT_EXPONENT
 
 # A variance under this many epsilons of what it was subtracted from is rounding error, and is zero. It allows for the
@@ -30,28 +30,32 @@ _ROUNDING_EPS = 64
 _MOST_ROUNDING = 0.02
 
 
-def _without_residue(cov: Matrix, before: Matrix) -> Matrix:
-    """`cov`, with the rows and columns zero where an exact observation has left only rounding error of `before`."""
-    known = diagonal(cov) <= _ROUNDING_EPS * epsilon(cov) * diagonal(before)
+def without_residue(cov: Matrix, predicted: Vector) -> Matrix:
+    """`cov`, with a component's row and column zero where an exact observation has left only rounding error of its
+    `predicted` variance."""
+    known = diagonal(cov) <= _ROUNDING_EPS * epsilon(cov) * predicted
     return with_derivative_of(jnp.where(known[:, None] | known[None], 0, cov), cov)
 
 
-def _update(mean: Vector, cov: Matrix, observation: Linear, y: Array, period: Array | None) -> tuple[Filtered, Array]:
-    """One step's record, and whether a noiseless observation contradicts what is already known."""
+def _update(mean: Vector, cov: Matrix, largest: Vector, observation: Linear, y: Array) -> tuple[Filtered, Array]:
+    """One step's record, and whether a noiseless observation contradicts what is already known.
+
+    `largest` is each component's largest variance so far, whose rounding error `cov` may still hold.
+    """
     seen = ~jnp.isnan(y)
     design, innovation = (
         jnp.where(seen[:, None], observation.jacobian, 0),
-        wrap(jnp.where(seen, y - observation.mean, 0), period),
+        jnp.where(seen, y - observation.mean, 0),
     )
     noise, cross = jnp.where(seen[:, None] & seen[None], observation.cov, 0), matmul(design, cov)
     factors = factorise_covariance(row_products(cross, design) + noise)
-    uncancelled = matmul(jnp.abs(design), jnp.sqrt(jnp.abs(jax.lax.stop_gradient(diagonal(cov))))) ** 2
+    uncancelled = matmul(jnp.abs(design), jnp.sqrt(largest)) ** 2
     used = factors.pivots > jnp.where(diagonal(noise) > 0, 0, _ROUNDING_EPS * epsilon(cov) * uncancelled)
     pivots = jnp.where(used, factors.pivots, 1)
     whitener = factors.lower_inverse * jnp.where(used, jax.lax.rsqrt(pivots), 0)[:, None]
     gain, whitened = matmul(whitener, cross), matmul(whitener, innovation)
     log_determinant = jnp.sum(jnp.where(used, jnp.log(2 * math.pi * pivots), 0))
-    updated = mean + matmul(gain.T, whitened), _without_residue(cov - gram(gain.T), cov)
+    updated = mean + matmul(gain.T, whitened), cov - gram(gain.T)
 
     allowed = epsilon(y) ** AGREEMENT_EXPONENT * (
         jnp.abs(y) + matmul(jnp.abs(factors.lower_inverse), jnp.abs(innovation))
@@ -80,13 +84,13 @@ def run_filter(problem: Problem, initial_cov: Matrix) -> tuple[Filtered, Bool[Ar
     """The record, and where a noiseless observation contradicts the earlier ones."""
     observation, predict = lineariser(problem, problem.observation), predictor(problem)
 
-    def forward_step(predicted: tuple[Vector, Matrix], scanned: tuple[Step, Step]) -> tuple[tuple, tuple]:
-        step, next_step = scanned
-        period = gaussian_period(problem.observation(predicted[0], step))
-        filtered, contradicts = _update(*predicted, observation(predicted[0], step), step.y, period)
-        return predict(filtered.mean, filtered.cov, next_step), (filtered, contradicts)
+    def forward_step(carry: tuple[Vector, Matrix, Vector], scanned: tuple[Step, Step]) -> tuple[tuple, tuple]:
+        (mean, cov, largest), (step, next_step) = carry, scanned
+        largest = jnp.maximum(largest, jax.lax.stop_gradient(diagonal(cov)))
+        filtered, contradicts = _update(mean, cov, largest, observation(mean, step), step.y)
+        return (*predict(filtered.mean, filtered.cov, next_step), largest), (filtered, contradicts)
 
-    start = gaussian_mean(problem.initial()), initial_cov
+    start = gaussian_mean(problem.initial()), initial_cov, jnp.zeros_like(initial_cov[0])
     return scan_in_chunks(forward_step, start, (problem.steps, next_steps(problem)))
 
 
@@ -110,38 +114,52 @@ def filter_status(problem: Problem, filtered: Filtered, contradicts: Bool[Array,
     return jnp.where(contradicts & (codes != Status.INVALID_MODEL), Status.IMPOSSIBLE_OBSERVATION, codes)
 
 
-def smoothed_moments(problem: Problem, filtered: Filtered) -> tuple[Vectors, Matrices, Float[Array, "T-1 p p"], Codes]:
-    """The states, their covariances, those with the next state, and where rounding has spoilt a variance."""
+def smoothed_moments(
+    problem: Problem, filtered: Filtered, loadings: Loadings | None = None
+) -> tuple[Vectors, Matrices, Matrices, Codes]:
+    """The states, their covariances, those with the next state, and where rounding has spoilt a variance.
+
+    The first row of `loadings` shifts the states, and the others add variance. They are smoothed in the same loop,
+    since a pass over T matrices in memory costs as much as a product of them. The last lag-one covariance is unused.
+    """
     observed, size = filtered.design.shape[1:]
+    identity = jnp.eye(min(observed, size), dtype=problem.dtype)
 
-    def backward_step(later: tuple, scanned: tuple[Filtered, Step]) -> tuple[tuple, tuple]:
-        # The score r and information N of the next predicted state, and its covariance.
-        (score, information, next_cov), (here, next_step) = later, scanned
+    def backward_step(later: tuple, scanned: tuple[Filtered, Loadings | None, Step]) -> tuple[tuple, tuple]:
+        # The scores r and information N of the next predicted state; its covariance; and its smoothed loadings.
+        (scores, information, next_cov, next_root), (here, extra, next_step) = later, scanned
         forward, backward = transition_maps(problem, next_step)
+        rows, innovations = here.mean[None], here.innovation[None]
+        if extra is not None:
+            rows, innovations = extra.rows.at[0].add(here.mean), (-extra.predicted).at[0].add(here.innovation)
         cross = forward(here.cov)
-        weighted = matmul(cross, information)
-        state, cov = here.mean + matmul(cross, score), symmetric(here.cov - row_products(weighted, cross))
-        lag_one_cov = cross - matmul(weighted, next_cov)
+        smoothed, weighted = rows + row_products(scores, cross), matmul(cross, information)
+        cov, lag_one_cov, root = (
+            here.cov - row_products(weighted, cross),
+            cross - matmul(weighted, next_cov),
+            smoothed[1:].T,
+        )
+        if extra is not None:
+            cov, lag_one_cov = cov + gram(root), lag_one_cov + row_products(root, next_root)
 
-        score, information = backward(score[None]), symmetric(backward(backward(information).T))
+        scores, information = backward(scores), symmetric(backward(backward(information).T))
         rounding = epsilon(cov) * diagonal(here.cov) * (1 + diagonal(here.cov) * diagonal(information))
         imprecise = jnp.any(rounding > _MOST_ROUNDING * diagonal(cov))
         if observed < size:
             product = matmul(here.gain, information)
-            half = (
-                0.5 * matmul(jnp.eye(observed, dtype=cov.dtype) + row_products(product, here.gain), here.design)
-                - product
-            )
+            half = 0.5 * matmul(identity + row_products(product, here.gain), here.design) - product
             information += matmul(here.design.T, half) + matmul(half.T, here.design)
         else:
-            rest = jnp.eye(size, dtype=cov.dtype) - matmul(here.gain.T, here.design)
+            rest = identity - matmul(here.gain.T, here.design)
             information = matmul(rest.T, matmul(information, rest)) + gram(here.design.T)
-        earlier = here.updated_scores(score, here.innovation[None])[0], information, here.cov + gram(here.gain.T)
-        return earlier, (state, _without_residue(cov, here.cov), lag_one_cov, imprecise)
+        predicted_cov = here.cov + gram(here.gain.T)
+        earlier = here.updated_scores(scores, innovations), information, predicted_cov, root
+        return earlier, (smoothed[0], without_residue(symmetric(cov), diagonal(predicted_cov)), lag_one_cov, imprecise)
 
-    last = jnp.zeros_like(filtered.mean[0]), jnp.zeros_like(filtered.cov[0]), jnp.zeros_like(filtered.cov[0])
-    _, (state, cov, lag_one_cov, imprecise) = jax.lax.scan(
-        backward_step, last, (filtered, next_steps(problem)), reverse=True
+    scores = jnp.zeros_like(filtered.mean[:1] if loadings is None else loadings.rows[0])
+    last = scores, jnp.zeros_like(filtered.cov[0]), jnp.zeros_like(filtered.cov[0]), scores[1:].T
+    _, (*moments, imprecise) = jax.lax.scan(
+        backward_step, last, (filtered, loadings, next_steps(problem)), reverse=True
     )
     # Under an exact observation a variance may truly be zero, which cannot be told from one lost to rounding.
-    return state, cov, lag_one_cov[:-1], flag(imprecise & has_noise_in_every_series(problem), Status.LOW_PRECISION)
+    return *moments, flag(imprecise & has_noise_in_every_series(problem), Status.LOW_PRECISION)  # pyright: ignore

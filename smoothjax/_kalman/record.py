@@ -38,6 +38,13 @@ class Filtered(NamedTuple):
         return scores + matmul(innovations - row_products(scores, self.gain), self.design)
 
 
+class Loadings(NamedTuple):
+    """How the filter responds to each of n changes in its first mean."""
+
+    rows: Float[Array, "T n p"]  # The filtered means.
+    predicted: Float[Array, "T n q"]  # The predictions of the whitened observation.
+
+
 def next_steps(problem: Problem) -> Step:
     """The step that each one's transition leads to. The last has none, and repeats its own for a scan to discard."""
     return join(take(problem.steps, slice(1, None)), take(problem.steps, slice(-1, None)))

@@ -45,7 +45,7 @@ class Moments(NamedTuple):
 
     state: Vectors
     cov: Matrices
-    lag_one_cov: Float[Array, "T-1 p p"] | None
+    lag_one_cov: Matrices | None
     undetermined: Bool[Array, "T n"]
 
 
@@ -56,12 +56,15 @@ class _Forward(NamedTuple):
     unknowns: Unknowns | None
 
     def augmented(
-        self, plain: Output, augment: Callable[[Filtered, Unknowns, Regression], Output], innovations: bool = False
+        self,
+        plain: Callable[[], Output],
+        augment: Callable[[Filtered, Unknowns, Regression], Output],
+        innovations: bool = False,
     ) -> tuple[Output, Summary]:
         """`plain`, or what `augment` makes of it if part of the start was left out of the filter."""
         unknowns, summary = self.unknowns, self.summary
         if unknowns is None:
-            return plain, summary
+            return plain(), summary
 
         def with_regression() -> tuple[Output, Summary]:
             filtered = self.record if isinstance(self.record, Filtered) else _whitened(self.record)
@@ -74,7 +77,7 @@ class _Forward(NamedTuple):
                 new = Summary(*new[:2], augmentation.recursive_residuals(regression, unknowns, start), start)
             return augment(filtered, unknowns, regression), new
 
-        return jax.lax.cond(any_in_batch(unknowns.loadings != 0), with_regression, lambda: (plain, summary))
+        return jax.lax.cond(any_in_batch(unknowns.loadings != 0), with_regression, lambda: (plain(), summary))
 
 
 def is_linear(problem: Problem) -> bool:
@@ -131,13 +134,16 @@ def _whitened(record: FilterRecord) -> Filtered:
 
 def _filtered_moments(forward: _Forward) -> tuple[Vectors, Matrices]:
     record = forward.record
-    return record.mean, record.cov if isinstance(record, Filtered) else record.posterior.cov
+    if isinstance(record, FilterRecord):
+        return record.mean, record.posterior.cov
+    predicted = diagonal(record.cov) + jnp.sum(record.gain**2, axis=1)
+    return record.mean, jax.vmap(covariance.without_residue)(record.cov, predicted)
 
 
 def summary(problem: Problem, square_root: bool, innovations: bool = False) -> tuple[Vectors, Summary]:
     """The filter's means where the start is proper, and the summary."""
     forward = _forward(problem, square_root)
-    return forward.record.mean, forward.augmented(None, lambda *_: None, innovations)[1]
+    return forward.record.mean, forward.augmented(lambda: None, lambda *_: None, innovations)[1]
 
 
 def filter(problem: Problem, square_root: bool) -> tuple[Moments, Summary]:
@@ -148,7 +154,7 @@ def filter(problem: Problem, square_root: bool) -> tuple[Moments, Summary]:
         mean, cov, undetermined = augmentation.augment_filter(problem, *arguments)  # pyright: ignore
         return Moments(mean, cov, None, undetermined)
 
-    return forward.augmented(Moments(mean, cov, None, jnp.zeros(mean.shape, bool)), augment, innovations=True)
+    return forward.augmented(lambda: Moments(mean, cov, None, jnp.zeros(mean.shape, bool)), augment, innovations=True)
 
 
 def smooth(
@@ -156,31 +162,42 @@ def smooth(
 ) -> tuple[Moments, Summary, Codes]:
     """The last codes are for the states alone. With `design`, `undetermined` is of `design @ x`, and not of x."""
     forward = _forward(problem, square_root, smoothing=True)
-    if isinstance(forward.record, Filtered):
-        state, cov, lag_one_cov, state_status = covariance.smoothed_moments(problem, forward.record)
+    record, determined = (
+        forward.record,
+        jnp.zeros(forward.record.mean.shape if design is None else design.shape[:2], bool),
+    )
+    if isinstance(record, Filtered):
+        proper = None
     else:
-        state, cov, lag_one_cov = backward.smoothed_moments(forward.record)
-        state_status = smoothed_variance_status(problem, forward.record, cov)
-    determined = jnp.zeros(state.shape if design is None else design.shape[:2], bool)
+        moments = backward.smoothed_moments(record)
+        proper = *moments, smoothed_variance_status(problem, record, moments.cov)
 
-    def augment(filtered: Filtered, unknowns: Unknowns, regression: Regression) -> Moments:
+    def plain() -> tuple[Moments, Codes]:
+        *moments, status = proper or covariance.smoothed_moments(problem, record)  # pyright: ignore[reportArgumentType]
+        return Moments(*moments, determined), status  # pyright: ignore
+
+    def augment(filtered: Filtered, unknowns: Unknowns, regression: Regression) -> tuple[Moments, Codes]:
         rows = matmul(jnp.concatenate([regression.mean[None], regression.root]), unknowns.loadings)
-        loadings = augmentation.smooth_loadings(problem, filtered, rows)
-        shift, root = loadings[:, 0], loadings[:, 1:].mT
-        total = cov + jax.vmap(gram)(root)
+        if proper is None:
+            loadings = augmentation.filter_loadings(problem, filtered, rows)
+            state, cov, lag_one_cov, status = covariance.smoothed_moments(problem, filtered, loadings)
+        else:
+            (state, cov, lag_one_cov, status), smoothed = proper, augmentation.smooth_loadings(problem, filtered, rows)
+            state, root = state + smoothed[:, 0], smoothed[:, 1:].mT
+            cov, lag_one_cov = cov + jax.vmap(gram)(root), lag_one_cov + jax.vmap(row_products)(root[:-1], root[1:])
 
         def undetermined() -> Array:
             null = augmentation.smooth_loadings(problem, filtered, matmul(regression.null, unknowns.loadings))
             if design is None:
-                return jnp.sum(null**2, axis=1) > UNDETERMINED_SHARE * diagonal(total)
-            variance = jnp.sum(jax.vmap(matmul)(design, total) * design, axis=2)
+                return jnp.sum(null**2, axis=1) > UNDETERMINED_SHARE * diagonal(cov)
+            variance = jnp.sum(jax.vmap(matmul)(design, cov) * design, axis=2)
             return jnp.sum(jax.vmap(row_products)(null, design) ** 2, axis=1) > UNDETERMINED_SHARE * variance
 
-        lag_one = lag_one_cov + jax.vmap(row_products)(root[:-1], root[1:])
         mask = jax.lax.cond(any_in_batch(regression.null != 0), undetermined, lambda: determined)
-        return Moments(state + shift, total, lag_one, mask)
+        return Moments(state, cov, lag_one_cov, mask), status
 
-    return *forward.augmented(Moments(state, cov, lag_one_cov, determined), augment, innovations=True), state_status
+    (moments, status), found = forward.augmented(plain, augment, innovations=True)
+    return moments._replace(lag_one_cov=moments.lag_one_cov[: problem.length - 1]), found, status  # pyright: ignore
 
 
 def sample(problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Vectors, Summary]:
@@ -195,8 +212,8 @@ def sample(problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Vectors, 
         loadings = augmentation.smooth_loadings(problem, filtered, unknowns.loadings)
         return paths + jnp.einsum("nd,kdp->nkp", delta, loadings), jnp.any(regression.null != 0)
 
-    (paths, improper), found = forward.augmented((paths, jnp.array(False)), augment)
-    return paths, forward.record.mean, found._replace(status=with_diffuse_failure(found.status, improper))
+    (drawn, improper), found = forward.augmented(lambda: (paths, jnp.array(False)), augment)
+    return drawn, forward.record.mean, found._replace(status=with_diffuse_failure(found.status, improper))
 
 
 def forecast(past: Problem, whole: Problem, square_root: bool) -> tuple[Predicted, Vectors, Summary]:
@@ -209,10 +226,10 @@ def forecast(past: Problem, whole: Problem, square_root: bool) -> tuple[Predicte
         spread, null = (gram(matmul(root, rows).T) for root in (regression.root, regression.null))
         return mean + matmul(rows.T, regression.mean), cov + spread, null
 
-    (mean, cov, null), found = forward.augmented((mean, cov, jnp.zeros_like(cov)), augment)
-    predicted = predict_gaussian(whole, jnp.zeros_like(found.status), mean, cov)
+    (last_mean, last_cov, null), found = forward.augmented(lambda: (mean, cov, jnp.zeros_like(cov)), augment)
+    predicted = predict_gaussian(whole, jnp.zeros_like(found.status), last_mean, last_cov)
     if forward.unknowns is not None:
-        wider = predict_gaussian(whole, found.status, mean, cov + null)
+        wider = predict_gaussian(whole, found.status, last_mean, last_cov + null)
 
         def widened(finite: Margins, wider: Margins) -> Margins:
             undetermined = wider.variance > (1 + UNDETERMINED_SHARE) * finite.variance
