@@ -15,7 +15,7 @@ from .._inference.problem import Problem
 from .._model.distributions.gaussians import gaussian_period
 from .._model.status import Status, flag, root_cause, with_diffuse_failure
 from .._numerics.batching import any_in_batch
-from .._numerics.derivatives import recomputed
+from .._numerics.derivatives import recomputed, with_derivative_of
 from .._numerics.linalg import SMALL, diagonal, factorise, gram, matmul, row_products
 from .._numerics.random_streams import RandomStream
 from .._numerics.types import Codes, Key, Matrices, Paths, Scalar, Vectors
@@ -98,7 +98,7 @@ def _forward(problem: Problem, square_root: bool, **options: bool) -> _Forward:
         value, status = likelihood(problem, record)
         if not is_linear(problem):  # There is no state at which to linearise a diffuse component.
             status, unknowns = with_diffuse_failure(status, problem.is_diffuse), None
-        innovations = jax.vmap(standardised_innovation)(record)
+        innovations = with_derivative_of(jax.vmap(standardised_innovation)(record), _whitened(record).innovation)
         return _Forward(problem, record, Summary(value, status, innovations, jnp.int32(0)), unknowns)
 
     initial_cov, unknowns = split_vague(problem)
@@ -122,11 +122,13 @@ def _forward(problem: Problem, square_root: bool, **options: bool) -> _Forward:
 def _whitened(record: FilterRecord) -> Filtered:
     def one(record: FilterRecord) -> Filtered:
         used, posterior = record.update.scales != 0, record.posterior
-        factors = factorise(jnp.where(used[:, None] & used[None], posterior.precision, jnp.eye(len(used), dtype=bool)))
-        whitener = jnp.where(used[:, None], factors.root.T, 0)
+        # Factored in reverse order, so that the whitener is lower triangular: each component is given the earlier ones.
+        precision = jnp.where(used[:, None] & used[None], posterior.precision, jnp.eye(len(used), dtype=bool))
+        factors = factorise(jnp.flip(precision))
+        whitener = jnp.where(used[:, None], jnp.flip(factors.root.T), 0)
         design, innovation = matmul(whitener, record.observation.jacobian), matmul(whitener, record.observation.mean)
         log_determinant = posterior.log_determinant + math.log(2 * math.pi) * used.sum().astype(design.dtype)
-        gain = row_products(factors.whitener, posterior.gain)
+        gain = row_products(jnp.flip(factors.whitener), posterior.gain)
         return Filtered(record.mean, posterior.cov, design, gain, innovation, log_determinant)
 
     return jax.vmap(one)(record)
