@@ -29,8 +29,8 @@ def main(options):
     header("Coverage, % ± Monte Carlo error (series not ok)", "model", "as printed", "`smooth`", "`sample`")
     verbs = [
         functools.partial(sj.smooth, method=sj.Particle(num_starts=0, widen=False)),
-        functools.partial(sj.smooth, method=sj.Particle()),
-        functools.partial(sj.sample, method=sj.Particle()),
+        functools.partial(sj.smooth, method=sj.Particle(proposal="bootstrap")),
+        functools.partial(sj.sample, method=sj.Particle(proposal="bootstrap")),
     ]
     models = {
         "the paper's linear": sj.models.PaperLinear(),

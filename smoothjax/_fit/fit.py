@@ -31,6 +31,8 @@ _NO_GRADIENT = (
     "Look for sqrt, log or a norm at zero; under Particle, for an observation of bounded support; and under Kalman, "
     "for a prior too vague or states too strongly correlated for float32, which jax_enable_x64 mends."
 )
+# Two searches that reach one mode agree in the log-likelihood to their tolerance and rounding, far within this.
+_SAME_MODE_NATS = 0.05
 
 
 @public
@@ -90,12 +92,16 @@ def fit(
         objective.record(first)
         try:
             outcome = _search(objective, first, optimizer)
-            if objective.adapt_method(objective.model_at(outcome.z)):
-                # What suited the start, such as a guide, does not hold here.
-                objective.best = None
-                objective.record(first := objective(outcome.z))
-                outcome = _search(objective, first, optimizer)
-            outcome, log_likelihood, errors = _verify(objective, calls, outcome)
+            if objective.adapt_method(
+                objective.model_at(outcome.z)
+            ):  # What suited the start, a guide say, does not now.
+                outcome = _search_again(objective, outcome, optimizer)
+            verified, log_likelihood, errors = _verify(objective, calls, outcome)
+            if _missed_a_mode(objective, outcome, log_likelihood) and objective.use_method(calls[0].method):
+                verified, log_likelihood, errors = _verify(
+                    objective, calls, _search_again(objective, outcome, optimizer)
+                )
+            outcome = verified
             result = summarise(objective, calls, outcome, log_likelihood)
             if result.ok:
                 warn_if_uncertain("fit", errors, stacklevel=2)
@@ -120,6 +126,19 @@ def _search(objective: Objective, first: Evaluation, optimizer: optax.GradientTr
     if objective.method.is_random:
         return differences.assess_optimum(objective, stochastic.minimise(objective, first), polish=True)
     return deterministic.minimise(objective, first)
+
+
+def _search_again(objective: Objective, outcome: Outcome, optimizer: optax.GradientTransformation | None) -> Outcome:
+    objective.best = None
+    objective.record(first := objective(outcome.z))
+    return _search(objective, first, optimizer)
+
+
+def _missed_a_mode(objective: Objective, outcome: Outcome, log_likelihood: float) -> bool:
+    """Whether the steps, which try few starts, followed another mode of the path than the user's method finds."""
+    if objective.method.is_random or not objective.is_likelihood:
+        return False
+    return abs(objective(outcome.z).value + log_likelihood) > _SAME_MODE_NATS
 
 
 def _verify(objective: Objective, calls: list[Call], outcome: Outcome) -> tuple[Outcome, float, list]:

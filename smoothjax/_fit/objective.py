@@ -108,7 +108,13 @@ class Objective:
     def adapt_method(self, model: Model) -> bool:
         """Take the version of the user's method that suits steps near `model`. Returns whether that is a change."""
         problems = [bind(model, term.call.y, term.call.inputs, len(term.call.y)) for term in self._terms]
-        before, method = self.method, self._given_method._for_gradient_steps(problems)
+        if not (self.is_likelihood or self._given_method.is_random):
+            return False  # A custom loss could not show that a cheaper search had followed another mode.
+        return self.use_method(self._given_method._for_gradient_steps(problems))
+
+    def use_method(self, method: Method) -> bool:
+        """Returns whether that is a change."""
+        before = self.method
         self._terms = [term._replace(call=term.call._replace(method=method)) for term in self._terms]
         return not eqx.tree_equal(before, method)
 

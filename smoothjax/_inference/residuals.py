@@ -63,7 +63,11 @@ def quantile_residuals(problem: Problem, filtered: FilterDraws | FilterMoments, 
     def one(scanned: tuple[tuple, Step, Step, Key]) -> Array:
         earlier, step, transition_step, key = scanned
         keys = jax.random.split(key, 4)
-        parents = earlier[0] if is_drawn else gaussian_draws(*earlier, RandomStream.split(keys[0]), NUM_RESIDUAL_DRAWS)
+        parents = (
+            earlier[0]
+            if is_drawn
+            else gaussian_draws(earlier[0], earlier[1], RandomStream.split(keys[0]), NUM_RESIDUAL_DRAWS)
+        )
         # Shuffled, or the transition's antithetic pairs would line up with the parents'.
         parents, stream = as_rows(jax.random.permutation(keys[1], parents, axis=1)), RandomStream.split(keys[2])
         moved, _ = draw(lambda x: problem.transition(x, transition_step), parents, stream)

@@ -66,7 +66,8 @@ def smooth_loadings(problem: Problem, filtered: Filtered, rows: Rows) -> Float[A
         scores = transition_maps(problem, next_step)[1](scores)
         return here.updated_scores(scores, -predicted), rows + matmul(scores, here.cov)
 
-    scanned = filtered, *filter_loadings(problem, filtered, rows), next_steps(problem)
+    loadings = filter_loadings(problem, filtered, rows)
+    scanned = filtered, loadings.rows, loadings.predicted, next_steps(problem)
     return jax.lax.scan(backward_step, jnp.zeros_like(rows), scanned, reverse=True)[1]
 
 

@@ -100,4 +100,4 @@ def run_filter(problem: Problem, initial_cov: Matrix) -> Filtered:
     state = mean.T, cov, jnp.broadcast_to(identity[..., None], cov.shape)
     _, each = jax.lax.scan(one_series, state, jnp.moveaxis(rows, 0, -1))
     design, gain, innovation, log_variances = (jnp.moveaxis(part, -1, 0) for part in each)
-    return Filtered(*updated, design, gain, innovation, log_determinant + log_variances.sum(axis=1))
+    return Filtered(updated[0], updated[1], design, gain, innovation, log_determinant + log_variances.sum(axis=1))

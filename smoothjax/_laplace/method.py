@@ -1,5 +1,6 @@
 """The `Laplace` method."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Int
 from .._inference.method import Estimates, Likelihood, Method
 from .._inference.modes.multistart import NUM_DISPERSED
 from .._inference.modes.search import MAX_ITERATIONS
-from .._inference.modes.state_equation import has_additive_noise
+from .._inference.modes.state_equation import has_additive_noise, has_gaussian_posterior
 from .._inference.prediction import Predicted, predict_from_gaussian
 from .._inference.problem import Problem
 from .._inference.residuals import AtMode
@@ -121,6 +122,9 @@ class Laplace(Method):
         # A draw that follows a noiseless equation may leave the region where the transition is defined.
         invalid = ~jnp.isfinite(paths).all(axis=(0, 2)) & ~likelihood.status.any()
         return paths, root_cause(likelihood.status, flag(invalid, Status.INVALID_MODEL))
+
+    def _for_gradient_steps(self, problems: list[Problem]) -> "Laplace":
+        return self if all(map(has_gaussian_posterior, problems)) else dataclasses.replace(self, num_starts=0)
 
     def _one_step(self, problem: Problem, key: Key) -> AtMode:
         fit, likelihood = self._approximate(problem)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from .types import Flag, Matrix, Scalar, Vector
 
 SMALL = 8
+_LARGEST_CHAINED = 3  # Timed on the guided filter. It affects only speed.
 # Elimination leaves an error of about one epsilon of the diagonal for each row, so a pivot under twice that is zero.
 _PIVOT_ROUNDING_EPS = 2
 # A matrix passes as a covariance if it is one to half the digits, the usual allowance for however it was computed.
@@ -50,6 +51,12 @@ def row_products(a: Float[Array, "i j"], b: Float[Array, "k j"]) -> Float[Array,
     if a.shape[1] > SMALL:
         return matmul(a, b.T)
     return sum((a[:, j, None] * b[:, j] for j in range(1, a.shape[1])), a[:, 0, None] * b[:, 0])
+
+
+def column_product(a: Float[Array, "p p"], columns: Float[Array, "p n"]) -> Float[Array, "p n"]:
+    """`matmul` for a chain of products with many columns. Written out, XLA would repeat each in the next, p times."""
+    written_out = len(a) <= _LARGEST_CHAINED or columns.shape[1] == 1
+    return matmul(a, columns) if written_out else jnp.matmul(a, columns, precision="highest")
 
 
 def gram(a: Float[Array, "i j"]) -> Float[Array, "i i"]:

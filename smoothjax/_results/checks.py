@@ -159,7 +159,7 @@ def autocorrelations(values: Float[np.ndarray, " T"], lags: int) -> tuple[np.nda
     return products / (centred @ centred), pairs
 
 
-def _tests(values: Float[np.ndarray, " T"]) -> tuple[float, float, float]:
+def _tests(values: Float[np.ndarray, " T"]) -> tuple[Any, Any, Any]:
     from scipy import stats  # It takes half a second to import.
 
     seen = values[~np.isnan(values)]
@@ -170,4 +170,4 @@ def _tests(values: Float[np.ndarray, " T"]) -> tuple[float, float, float]:
     portmanteau = count * (count + 2) * np.sum(correlations[pairs > 0] ** 2 / pairs[pairs > 0])
     third = round(count / 3)
     ratio = stats.f(third, third).cdf(np.sum(seen[-third:] ** 2) / np.sum(seen[:third] ** 2))
-    return stats.chi2.sf(portmanteau, np.sum(pairs > 0)), stats.jarque_bera(seen).pvalue, 2 * min(ratio, 1 - ratio)
+    return stats.chi2.sf(portmanteau, np.sum(pairs > 0)), stats.jarque_bera(seen)[1], 2 * min(ratio, 1 - ratio)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..._model.status import Status, flag, root_cause
 from ..._numerics.derivatives import derivative_only
-from ..._numerics.linalg import diagonal, matmul, negative_part, sandwich
+from ..._numerics.linalg import column_product, diagonal, matmul, negative_part, sandwich
 from ..._numerics.trees import detach, select
 from ..._numerics.types import Codes, Flag, Matrices, Scalar, Vectors
 from ..chain import is_lost_in_rounding
@@ -43,7 +43,7 @@ class Psi(NamedTuple):
 
     def log_value(self, offsets: Float[Array, "p n"]) -> Float[Array, " n"]:
         """At each column d of `offsets`."""
-        return jnp.sum(offsets * (self.score[:, None] - 0.5 * matmul(self.information, offsets)), axis=0)
+        return jnp.sum(offsets * (self.score[:, None] - 0.5 * column_product(self.information, offsets)), axis=0)
 
 
 class Guide(NamedTuple):

@@ -62,7 +62,7 @@ class Modes(NamedTuple):
 
 
 class _Rounds(NamedTuple):
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     starts: Paths
     found: Mode  # The first round's modes, then the latest round's.
     best: Mode
@@ -105,7 +105,7 @@ def search_from(
     """
 
     def one_round(state: _Rounds) -> _Rounds:
-        first = state.count == 0
+        first = state.number == 0
         limit = jnp.where(first, min(max_iterations, _FIRST_ROUND_ITERATIONS), max_iterations)
         found = jax.vmap(search, (0, None))(state.starts, limit)
         both = join(select(first, found, take(state.found, slice(len(starts)))), found)
@@ -116,7 +116,7 @@ def search_from(
         cut_short = (best.status == Termination.NOT_CONVERGED) & (best.iterations == limit) & (limit < max_iterations)
         disagree = jnp.any((distances > _DISTINCT) & jnp.isfinite(found.log_density).all(axis=1)[:, None, None])
         new = recombined(found.path, trellis(found.path, unit), distances > _DISTINCT_UNCONVERGED)
-        return _Rounds(state.count + 1, new, both, best, first & (cut_short | disagree))
+        return _Rounds(state.number + 1, new, both, best, first & (cut_short | disagree))
 
     # A loop, so that the search is compiled once.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(search, (0, None)), starts, jnp.asarray(0)))

@@ -213,11 +213,11 @@ def find_guided_modes(
             state, chain = objective.state(z), Chain(cross, symmetric(sandwich(coordinates.basis, factors.inverse)))
         status = jnp.where(factors.is_positive_definite, ascent.status, Status.NOT_POSITIVE_DEFINITE).astype(jnp.int32)
         state = select(factors.is_positive_definite, state, objective.state(z))
-        informations = (
+        observed, complete = (
             symmetric(sandwich(coordinates.whitener.T, information))
             for information in (local.observed_information, local.complete_information)
         )
-        modes = Modes(state, *informations, local.backward_ess, ascent.iterations, jnp.array(search.widen), status)
+        modes = Modes(state, observed, complete, local.backward_ess, ascent.iterations, jnp.array(search.widen), status)
         return (state, _slack(coordinates)), (modes, chain, cross)
 
     last = stages.psi.reference[-1], jnp.eye(problem.size, dtype=problem.dtype)

@@ -14,7 +14,7 @@ from ..._inference.modes.guide import Psi
 from ..._inference.modes.riccati import NoisePosterior
 from ..._inference.modes.state_equation import Stage, has_additive_noise, noise_precision, state_mean, state_root
 from ..._inference.problem import Problem
-from ..._numerics.linalg import gram, matmul, row_products, wrap
+from ..._numerics.linalg import column_product, gram, matmul, row_products, wrap
 from ..._numerics.rows import as_rows
 from ..._numerics.types import Matrix, Particles, Vector, Weights
 from ..._numerics.unrolling import over_particles
@@ -93,7 +93,7 @@ class Twisted(NamedTuple):
 
 
 def _times(matrices: Matrices, columns: Particles) -> Particles:
-    return matmul(matrices, columns) if matrices.ndim == 2 else jnp.sum(matrices * columns[None], axis=1)
+    return column_product(matrices, columns) if matrices.ndim == 2 else jnp.sum(matrices * columns[None], axis=1)
 
 
 def twist(problem: Problem, guided: GuidedStage, parents: Particles) -> Twisted:
