@@ -21,8 +21,8 @@ from .._numerics.trees import is_traced
 from .._numerics.types import Key
 from .._pickling import public
 from .._results.report import describe_status
-from . import deterministic, differences, stochastic, user_optimizer
-from .curvature import Outcome
+from .search import deterministic, differences, stochastic, user_optimizer
+from .search.curvature import Outcome
 from .objective import Evaluation, Loss, Objective, Stopped
 from .result import FitResult, summarise
 from .space import make_space

@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._particle.method import Particle
 from .._pickling import public
 from .._results.report import Printable
-from .curvature import Outcome
+from .search.curvature import Outcome
 from .objective import Objective
 
 _MOST_ROWS = 40

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .space import Point
+from ..space import Point
 
 Square = Float[np.ndarray, "n n"]
 Mask = Bool[np.ndarray, " n"]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .objective import Evaluation, Objective, Stopped
-from .space import Point
+from ..objective import Evaluation, Objective, Stopped
+from ..space import Point
 from .stochastic import NAN_REASON
 
 # The search stops once the mean loss over `_WINDOW` steps falls, from one window to the next, by less than its noise

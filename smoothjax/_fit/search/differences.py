@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .curvature import Outcome, Square, on_boundary, uncertainty_from
-from .objective import Objective, Stopped
-from .space import Point
+from ..objective import Objective, Stopped
+from ..space import Point
 from .stochastic import NAN_REASON, averaged, natural_scales
 
 # The limits here are judgements that trade time against Monte Carlo error; no measurement is on record.

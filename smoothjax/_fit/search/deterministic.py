@@ -6,8 +6,8 @@ import optax
 
 from .boundary import leave_flat_region, move_off_boundary
 from .curvature import MAX_PARAMETERS, Outcome, Square, Uncertainty, on_boundary, uncertainty_from, whitening
-from .objective import Evaluation, Objective, Stopped
-from .space import Point
+from ..objective import Evaluation, Objective, Stopped
+from ..space import Point
 
 # These limits are judgements or conventions, with no measurement on record. Changes in the loss are in
 # `Objective.unit`, which is one nat for a likelihood: there, a gain of g is a distance of sqrt(2 g) standard errors.

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .curvature import MAX_PARAMETERS
-from .objective import Evaluation, Objective
-from .space import Point
+from ..objective import Evaluation, Objective
+from ..space import Point
 
 # The step in a log or logit, and the most steps each way. Judgements: a factor of about 7 is unlikely to jump over the
 # range in which a variance matters, and 30 of them span 26 orders of magnitude.

@@ -5,8 +5,8 @@ import numpy as np
 import optax
 
 from .boundary import leave_flat_region
-from .objective import Evaluation, Objective, Stopped
-from .space import Point
+from ..objective import Evaluation, Objective, Stopped
+from ..space import Point
 
 # The limits here are judgements, with no measurement on record. Changes in the loss are in `Objective.unit`.
 

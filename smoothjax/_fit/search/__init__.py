@@ -1,0 +1,1 @@
+"""Searches for the minimum of a loss, and the tests that they have found it."""
