@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from ._api.verbs import smooth as smooth
     from ._fit.compare import Comparison as Comparison
     from ._fit.compare import compare as compare
+    from ._fit.each.fit_each import fit_each as fit_each
+    from ._fit.each.result import FitEachResult as FitEachResult
     from ._fit.fit import fit as fit
     from ._fit.result import FitResult as FitResult
     from ._inference.method import Estimates as Estimates
@@ -59,6 +61,8 @@ _NAMES = {
     "_fit.compare": ("Comparison", "compare"),
     "_results.checks": ("ResidualResult", "SignalResult"),
     "_fit.fit": ("fit",),
+    "_fit.each.fit_each": ("fit_each",),
+    "_fit.each.result": ("FitEachResult",),
     "_fit.result": ("FitResult",),
     "_inference.method": ("Estimates", "Method"),
     "_inference.problem": ("Problem",),

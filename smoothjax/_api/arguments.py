@@ -12,7 +12,7 @@ from .._inference.method import Method
 from .._model.checks import check_key, check_model, working_dtype
 from .._model.model import Model
 from .._model.series import Batch, as_inputs, as_observations, check_aligned, pair_up
-from .._numerics.trees import take
+from .._numerics.trees import is_traced, take
 from .._numerics.types import Key
 from .._particle.method import Particle
 
@@ -27,20 +27,35 @@ class Call(NamedTuple):
     key: Key
 
 
-def check_call(model: Model, y: Any, inputs: Any, method: Method | None, key: Key | None) -> Call:
-    check_model(model)
+def check_method(model: Model, method: Method | None) -> Method:
     if method is None:
         method = model.default_method() or Particle()
     if not isinstance(method, Method):
         raise ValueError(f"method is {method!r}; it needs to be an instance such as Particle(), Kalman() or Laplace().")
+    return method
+
+
+def check_series(model: Model, y: Any, inputs: Any) -> tuple[Float[Array, "T *q"], Any]:
     check_aligned(y, inputs)
     y = as_observations(y)
     inputs = as_inputs(inputs, len(y))
     model.check_series(len(y), inputs)
     check_gaps(model, y, inputs)
+    return y, inputs
+
+
+def check_call(model: Model, y: Any, inputs: Any, method: Method | None, key: Key | None) -> Call:
+    check_model(model)
+    method = check_method(model, method)
+    y, inputs = check_series(model, y, inputs)
     if method.is_random or key is not None:
         check_key(key, type(method).__name__)
-    return Call(model, y, inputs, method._for_model(model), np.zeros(2, np.uint32) if key is None else key)  # pyright: ignore
+    return Call(model, y, inputs, method._for_model(model), _fixed_key() if key is None else key)
+
+
+def _fixed_key() -> Key:
+    """For a method that needs no key. It names its generator, so that JAX's default does not matter."""
+    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
 
 
 def check_batch(model: Model, y: Any, inputs: Any, method: Method | None, key: Key | None) -> list[Call]:
@@ -51,21 +66,27 @@ def check_batch(model: Model, y: Any, inputs: Any, method: Method | None, key: K
     return calls
 
 
+def padded_lengths(lengths: set[int]) -> dict[int, int]:
+    """For each length, one of at most twice its size, chosen so that few need compiling."""
+    targets, target = {}, 0
+    for length in sorted(lengths, reverse=True):
+        target = targets[length] = target if 2 * length >= target >= length > 1 else length
+    return targets
+
+
 def padded(calls: list[Call]) -> list[Call]:
-    """The series lengthened by missing steps, to at most twice their length, so that few lengths need compiling."""
+    """The series lengthened by missing steps, where that leaves the likelihood alone."""
     if not calls[0].method._ignores_trailing_gaps:
         return calls
-    targets: dict[int, int] = {}
-    target = 0
-    for length in sorted({len(call.y) for call in calls}, reverse=True):
-        target = targets[length] = target if 2 * length >= target >= length > 1 else length
+    targets = padded_lengths({len(call.y) for call in calls})
+    return [pad(call, targets[len(call.y)]) for call in calls]
 
-    def pad(call: Call) -> Call:
-        length, target = len(call.y), targets[len(call.y)]
-        if target == length:
-            return call
-        rows = np.minimum(np.arange(target), length - 1)
-        y = jnp.asarray(call.y, working_dtype(call.model, call.y, call.inputs))[rows].at[length:].set(jnp.nan)
-        return call._replace(y=y, inputs=take(call.inputs, rows))
 
-    return [pad(call) for call in calls]
+def pad(call: Call, target: int) -> Call:
+    length, dtype = len(call.y), working_dtype(call.model, call.y, call.inputs)
+    if target == length:
+        return call
+    numpy = jnp if is_traced(call.y) else np
+    gaps = np.full((target - length, *call.y.shape[1:]), np.nan, dtype)
+    y = numpy.concatenate([numpy.asarray(call.y, dtype), gaps])
+    return call._replace(y=y, inputs=take(call.inputs, np.minimum(np.arange(target), length - 1)))

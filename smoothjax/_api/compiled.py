@@ -179,4 +179,4 @@ def simulate(model: Model, length: int, inputs: Any, key: Key) -> tuple[Array, A
     check_memory(24 * length, f"length (now {length:,})")
     problem = bind(model, None, inputs, length)
     states, y = simulate_series(problem, key)
-    return problem.to_state_shape(states), y
+    return problem.to_state_shape(states).astype(problem.whole_type or problem.dtype), y

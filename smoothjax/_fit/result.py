@@ -7,23 +7,28 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._api.arguments import Call
 from .._extras import require
 from .._inference.binding import may_be_diffuse
 from .._inference.method import Method
 from .._model.model import Model
+from .._numerics.types import Key
 from .._particle.method import Particle
 from .._pickling import public
 from .._results.report import Printable
-from .search.curvature import Outcome
-from .objective import Objective
+from .estimation import Estimate
+from .objective import Objective, Prior
+from .profile import profile_interval
+from .record import Uncertainty
+from .space import Point, Space
 
 _MOST_ROWS = 40
 # The values of `Row.note`. Stored results hold them, so they cannot change.
 _AT_BOUNDARY = "at boundary"
 _NOT_IDENTIFIED = "not identified"
+_TOO_NOISY = "too noisy"
 
 
 class Row(NamedTuple):
@@ -35,6 +40,23 @@ class Row(NamedTuple):
     note: str
 
 
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What `profile` needs in order to fit again. Pickles name this class."""
+
+    free: str | tuple[str, ...] | None
+    prior: Prior | None
+    has_prior: bool
+
+    @staticmethod
+    def of(free: str | tuple[str, ...] | None, prior: Prior | None) -> "Request":
+        return Request(free, prior, prior is not None)
+
+    def __reduce__(self) -> tuple:
+        # A prior is code, which the process that loads the result may not have. The result must open all the same.
+        return Request, (self.free, None, self.has_prior)
+
+
 @public
 class FitResult(Printable):
     """A fitted model. Printed, it is a table.
@@ -43,7 +65,7 @@ class FitResult(Printable):
         model: The model with the fitted values; the best so far if the fit is not ok.
         stderr: The parameters' standard errors, shaped like the model, from the observed information. NaN where a
             field is fixed, at a boundary or not identified, or the fit did not converge. `None` for a custom loss.
-        log_likelihood: That of `model`.
+        log_likelihood: That of `model`, without any prior.
         aic: Twice the number of free parameters, less twice the log-likelihood. After a diffuse start it
             depends on the units of `y`, so use `compare` to choose between models.
         history: The loss at the start and after each step.
@@ -71,6 +93,7 @@ class FitResult(Printable):
     _series: tuple[tuple[Any, Any], ...] = ()
     _method: Method | None = None
     _diffuse: bool = eqx.field(static=True, default=False)
+    _request: Request | None = eqx.field(static=True, default=None)
 
     @property
     def _num_free(self) -> int:
@@ -89,6 +112,39 @@ class FitResult(Printable):
     def not_identified(self) -> tuple[str, ...]:
         """The parameters that can change, alone or together, without changing the loss."""
         return tuple(row.parameter for row in self._table if row.note == _NOT_IDENTIFIED)
+
+    def profile(
+        self, name: str, level: float = 0.95, *, prior: Prior | None = None, key: Key | None = None
+    ) -> tuple[float, float]:
+        """A profile likelihood interval, which holds near a boundary, where a standard error does not.
+
+        Args:
+            name: One free number, such as `"phi"` or `"Q[1, 1]"`.
+            level: The interval's coverage.
+            prior: The fit's prior, which is needed again only after the result has been pickled.
+            key: A JAX random key for `Particle`. By default a fixed one.
+
+        Returns:
+            `(low, high)`. An end that the data do not exclude is that of the parameter's range.
+
+        Example:
+            ```python
+            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+            low, high = sj.fit(model, y, free="noise_var").profile("noise_var")
+            ```
+        """
+        if self._request is None or self._method is None:
+            raise ValueError("This fit was stored by a release that kept no data with it; fit again from its model.")
+        if self.stderr is None or not self.ok:
+            raise ValueError(f"profile needs a likelihood fit that is ok. This one: {self._summary()[0]}")
+        prior = prior or self._request.prior
+        if self._request.has_prior != (prior is not None):
+            raise ValueError("profile needs the fit's own prior, if it had one: a pickle keeps none, so pass prior=.")
+        key = jax.random.key(0) if key is None else key
+        calls = [
+            Call(self.model, *each, self._method, jax.random.fold_in(key, i)) for i, each in enumerate(self._series)
+        ]
+        return profile_interval(calls, self._request.free, prior, self.stderr, name, level)
 
     def to_frame(self) -> Any:
         """A DataFrame with each free parameter's `estimate`, `stderr` and `note`."""
@@ -110,33 +166,82 @@ class FitResult(Printable):
         return lines + [f"  and {more} more; see to_frame()"] * (more > 0)
 
 
-def summarise(objective: Objective, calls: list[Call], outcome: Outcome, log_likelihood: float) -> FitResult:
-    space, z = objective.space, jnp.asarray(outcome.z, objective.dtype)
-    estimates = np.asarray(space.values(z), float)
-    errors, notes = np.full(len(estimates), np.nan), np.full(len(estimates), "", object)
-    if outcome.uncertainty is not None:
-        cov, at_boundary, not_identified = outcome.uncertainty
-        jacobian = np.asarray(jax.jacfwd(space.values)(z), float)
-        # Taken at a generic point, since a derivative can vanish at the estimate.
-        depends = np.asarray(jax.jacfwd(space.values)(jnp.ones_like(z))) != 0
-        notes[depends @ not_identified] = _NOT_IDENTIFIED
-        notes[depends @ at_boundary] = _AT_BOUNDARY
-        if objective.is_likelihood:
-            errors = np.where(notes == "", np.sqrt(np.einsum("ij,jk,ik->i", jacobian, cov, jacobian)), np.nan)
-    model = objective.model_at(outcome.z)
-    blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else x, objective.model)
+class Tables(NamedTuple):
+    """For each of several fits, its free entries' estimates, standard errors and notes, also as models."""
+
+    estimates: Float[np.ndarray, "fits entries"]
+    errors: Float[np.ndarray, "fits entries"]
+    notes: np.ndarray
+    model: Any
+    stderr: Any
+
+
+@eqx.filter_jit
+def _fitted(space: Space, models: Model, z: Float[Array, "fits n"], with_jacobians: bool) -> tuple:
+    jacobian = jax.jacfwd(space.values)
+    # What depends on what is taken at a generic point, since a derivative can vanish at the estimate.
+    jacobians = (jax.vmap(jacobian)(z), jacobian(jnp.ones_like(z[0])) != 0) if with_jacobians else None
+    return eqx.filter_vmap(space.place)(models, z), jax.vmap(space.values)(z), jacobians
+
+
+@eqx.filter_jit
+def _shaped_like(space: Space, models: Model, errors: Float[Array, "fits entries"]) -> Any:
+    blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else x, models)
+    return eqx.filter_vmap(space.with_values)(blank, errors)
+
+
+def tabulate(space: Space, models: Model, z: Point, uncertainties: list[Uncertainty | None]) -> Tables:
+    """`models` and `z` have a leading axis over the fits."""
+    fitted, estimates, jacobians = _fitted(space, models, z, any(each is not None for each in uncertainties))
+    estimates = np.asarray(estimates, float)
+    errors, notes = np.full(estimates.shape, np.nan), np.full(estimates.shape, "", object)
+    if jacobians is not None:
+        known = [i for i, each in enumerate(uncertainties) if each is not None]
+        cov, at_boundary, not_identified, too_noisy = map(np.array, zip(*filter(None, uncertainties), strict=True))
+        jacobian, depends = np.asarray(jacobians[0], float)[known], np.asarray(jacobians[1]).T
+        masks = [mask @ depends for mask in (at_boundary, not_identified, too_noisy)]
+        notes[known] = np.select(masks, [_AT_BOUNDARY, _NOT_IDENTIFIED, _TOO_NOISY], "").tolist()
+        errors[known] = np.where(notes[known] == "", np.sqrt(np.abs(np.sum(jacobian @ cov * jacobian, axis=2))), np.nan)
+    return Tables(estimates, errors, notes, fitted, _shaped_like(space, models, errors.astype(z.dtype)))
+
+
+def stacked(models: list[Model]) -> Model:
+    return jax.tree.map(lambda *leaves: np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0], *models)
+
+
+def member(models: Any, index: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[index]) if eqx.is_array(leaf) else leaf, models)
+
+
+def storable(method: Method) -> Method:
+    """A mesh names this machine's devices, so it cannot be stored."""
+    return dataclasses.replace(method, mesh=None) if isinstance(method, Particle) else method
+
+
+def summarise(objective: Objective, found: Estimate, request: Request) -> FitResult:
+    record, outcome, space = objective.record, found.outcome, objective.space
+    z = np.asarray(outcome.z, record.dtype)[None]
+    # Only the floats are mapped over, since another may be an array that NumPy cannot hold, such as a key.
+    is_float = jax.tree.map(eqx.is_inexact_array, objective.model)
+    floats = jax.tree.map(lambda leaf, kept: leaf if kept else 0, objective.model, is_float)
+    tables = tabulate(space, stacked([floats]), z, [outcome.uncertainty])
+    model, stderr = (
+        jax.tree.map(lambda new, old, kept: new if kept else old, member(each, 0), objective.model, is_float)
+        for each in (tables.model, tables.stderr)
+    )
+    errors = tables.errors[0] if record.is_likelihood else np.full(len(tables.errors[0]), np.nan)
     return FitResult(
         model=model,
-        stderr=space.place(blank, space.split(errors)) if objective.is_likelihood else None,
-        log_likelihood=log_likelihood,
-        aic=2 * len(z) - 2 * log_likelihood,
-        history=np.array(objective.history),
+        stderr=stderr if record.is_likelihood else None,
+        log_likelihood=found.log_likelihood,
+        aic=2 * space.size - 2 * found.log_likelihood,
+        history=np.array(record.history),
         ok=outcome.converged,
         reason=outcome.reason,
-        _rows=tuple(zip(space.labels, estimates.tolist(), errors.tolist(), notes, strict=True)),
+        _rows=tuple(zip(space.labels, tables.estimates[0].tolist(), errors.tolist(), tables.notes[0], strict=True)),
         _interrupted=outcome.interrupted,
-        _series=tuple(jax.tree.map(np.array, (call.y, call.inputs)) for call in calls),
-        # A mesh names this machine's devices, so it cannot be stored.
-        _method=dataclasses.replace(method, mesh=None) if isinstance(method := calls[0].method, Particle) else method,
+        _series=tuple(jax.tree.map(np.array, (call.y, call.inputs)) for call in objective.calls),
+        _method=storable(objective.calls[0].method),
         _diffuse=may_be_diffuse(model),
+        _request=request,
     )

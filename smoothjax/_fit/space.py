@@ -1,7 +1,7 @@
 """A model's free parameters as one unconstrained vector."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,97 +10,144 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.model import Model
-from .._model.parameters import Parameter, Range, parameters
+from .._model.parameters import Covariance, Parameter, Range
 
 Point = Float[np.ndarray, " n"]
+Coordinates = Float[Array, " n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class CovarianceEntries:
+    """Some entries of a covariance: variances as logs, and each pair of covariances as one plain number.
+
+    No factor can hold the other entries fixed. So a step may leave the valid matrices, where the loss is NaN.
+    """
+
+    coordinate: tuple[int, ...]  # Of each entry.
+    is_variance: tuple[bool, ...]  # Of each coordinate.
+
+    def to_coordinates(self, value: Float[Array, " entries"]) -> Coordinates:
+        own = value[np.unique(self.coordinate, return_index=True)[1]]
+        return jnp.where(np.array(self.is_variance), jnp.log(own), own)
+
+    def to_value(self, coordinates: Coordinates, shape: tuple[int, ...]) -> Float[Array, " entries"]:
+        logs = np.array(self.is_variance)
+        return jnp.where(logs, jnp.exp(jnp.where(logs, coordinates, 0)), coordinates)[np.array(self.coordinate)]
+
+    def has_boundary(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.array(self.is_variance)
 
 
 class Slot(NamedTuple):
-    """Where one free leaf sits in the model and in the vector."""
+    """Where the free entries of one leaf sit in the model and in the vector."""
 
     leaf: int
     name: str
     shape: tuple[int, ...]
-    range: Range
+    entries: tuple[int, ...] | None  # Flat indices, unless the whole leaf is free.
+    range: Range | CovarianceEntries
+    in_network: bool
     start: int
     stop: int
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return self.shape if self.entries is None else (len(self.entries),)
+
+    @property
+    def indices(self) -> np.ndarray:
+        return np.arange(np.prod(self.shape, dtype=int)) if self.entries is None else np.array(self.entries)
 
 
 class Space(eqx.Module):
     slots: tuple[Slot, ...] = eqx.field(static=True)
 
     @property
+    def size(self) -> int:
+        return self.slots[-1].stop if self.slots else 0
+
+    @property
     def bounded(self) -> np.ndarray:
         """Which coordinates are logs or logits, so that they have no units and their ends are boundaries."""
-        return np.concatenate([slot.range.has_boundary(slot.shape) for slot in self.slots])
+        return np.array([each for slot in self.slots for each in slot.range.has_boundary(slot.free_shape)], bool)
 
     @property
     def in_network(self) -> np.ndarray:
-        """Which coordinates are a layer's weights or biases, whose loss can go on falling as they grow for ever."""
-        layers = [slot.name.endswith((".weight", ".bias")) for slot in self.slots]
-        return np.repeat(layers, [slot.stop - slot.start for slot in self.slots])
+        """Which coordinates belong to a layer of `equinox.nn`, whose loss can go on falling as they grow for ever."""
+        return np.array([slot.in_network for slot in self.slots for _ in range(slot.start, slot.stop)], bool)
 
     @property
     def labels(self) -> list[str]:
         """A name for each entry of `values`."""
         return [
-            slot.name + (f"[{','.join(map(str, index))}]" if index else "")
+            slot.name + (f"[{','.join(map(str, np.unravel_index(index, slot.shape)))}]" if slot.shape else "")
             for slot in self.slots
-            for index in np.ndindex(slot.shape)
+            for index in slot.indices
         ]
 
-    def leaves(self, z: Float[Array, " n"]) -> list[Array]:
-        return [slot.range.to_value(z[slot.start : slot.stop], slot.shape) for slot in self.slots]
+    def values(self, z: Coordinates) -> Float[Array, " entries"]:
+        """Every free entry, on its natural scale."""
+        parts = [slot.range.to_value(z[slot.start : slot.stop], slot.free_shape).ravel() for slot in self.slots]
+        return jnp.concatenate([z[:0], *parts])
 
-    def values(self, z: Float[Array, " n"]) -> Float[Array, " entries"]:
-        """Every entry of every free leaf, on its natural scale."""
-        return jnp.concatenate([leaf.ravel() for leaf in self.leaves(z)])
-
-    def split(self, entries: np.ndarray) -> list[Array]:
-        ends = np.cumsum([np.prod(slot.shape, dtype=int) for slot in self.slots])
-        return [jnp.reshape(part, slot.shape) for part, slot in zip(np.split(entries, ends), self.slots, strict=False)]
-
-    def place(self, model: Model, free_leaves: list[Array]) -> Model:
+    def with_values(self, model: Model, values: Float[Array, " entries"]) -> Model:
         leaves, structure = jax.tree.flatten(model)
-        for slot, value in zip(self.slots, free_leaves, strict=True):
-            leaves[slot.leaf] = value.astype(leaves[slot.leaf].dtype)
+        start = 0
+        for slot in self.slots:
+            leaf, stop = jnp.asarray(leaves[slot.leaf]), start + len(slot.indices)
+            own, start = values[start:stop].astype(leaf.dtype), stop
+            leaves[slot.leaf] = (own if slot.entries is None else leaf.ravel().at[slot.indices].set(own)).reshape(
+                slot.shape
+            )
         return jax.tree.unflatten(structure, leaves)
 
+    def place(self, model: Model, z: Coordinates) -> Model:
+        return self.with_values(model, self.values(z))
 
-def make_space(model: Model, free: str | Iterable[str] | None) -> tuple[Space, Point]:
-    """The space, and the model's own place in it."""
-    slots, coordinates = [], []
-    for parameter in _choose(model, free):
-        assert parameter.range is not None
-        z = np.asarray(parameter.range.to_coordinates(parameter.value), float)
+    @eqx.filter_jit
+    def coordinates(self, model: Model) -> Coordinates:
+        """The model's own place in the space. A value at the edge of its range has none that is finite."""
+        leaves = jax.tree.leaves(model)
+        free = (leaves[s.leaf] if s.entries is None else leaves[s.leaf].ravel()[s.indices] for s in self.slots)
+        parts = [slot.range.to_coordinates(value) for slot, value in zip(self.slots, free, strict=True)]
+        return jnp.concatenate(parts) if parts else jnp.zeros(0)
+
+    def names_where(self, mask: np.ndarray) -> str:
+        return ", ".join(slot.name for slot in self.slots if mask[slot.start : slot.stop].any())
+
+    def check_start(self, z: Point) -> Point:
         if not np.isfinite(z).all():
             raise ValueError(
-                f"{parameter.name} starts at the edge of its range, or is singular or infinite; "
+                f"{self.names_where(~np.isfinite(z))} starts at the edge of its range, or is singular or infinite; "
                 "start it inside the range, or leave it out of free."
             )
+        return z
+
+
+def make_space(model: Model, chosen: list[tuple[Parameter, np.ndarray]]) -> Space:
+    """From each leaf with a mask of its free entries."""
+    slots, layers = [], _leaves_in_layers(model)
+    for parameter, mask in chosen:
+        kind, shape = parameter.range, mask.shape
+        assert kind is not None
+        if isinstance(kind, Covariance):
+            mask = mask | mask.mT
+            kind = kind if mask.all() else _covariance_entries(mask)
+        entries = None if mask.all() else tuple(np.flatnonzero(mask).tolist())
         start = slots[-1].stop if slots else 0
-        slots.append(
-            Slot(parameter.index, parameter.name, parameter.value.shape, parameter.range, start, start + len(z))
-        )
-        coordinates.append(z)
-    return Space(tuple(slots)), np.concatenate(coordinates)
+        stop = start + len(kind.has_boundary(shape if entries is None else (len(entries),)))
+        slots.append(Slot(parameter.index, parameter.name, shape, entries, kind, layers[parameter.index], start, stop))
+    return Space(tuple(slots))
 
 
-def _choose(model: Model, free: str | Iterable[str] | None) -> list[Parameter]:
-    def is_under(parameter: Parameter, name: str) -> bool:
-        return parameter.name == name or parameter.name.startswith((f"{name}.", f"{name}["))
+def _covariance_entries(mask: np.ndarray) -> CovarianceEntries:
+    index = np.arange(mask.size).reshape(mask.shape)
+    lower, coordinate = np.unique(np.maximum(index, index.mT)[mask], return_inverse=True)
+    return CovarianceEntries(tuple(coordinate.tolist()), tuple((index == index.mT).ravel()[lower].tolist()))
 
-    everything = parameters(model)
-    chosen = [parameter for parameter in everything if parameter.range is not None and parameter.value.size]
-    free = model.default_free() if free is None else free
-    if free is not None:
-        names = [free] if isinstance(free, str) else list(free)
-        for name in names:
-            if not any(is_under(parameter, name) for parameter in chosen):
-                kind = "constant" if any(is_under(p, name) for p in everything) else "no floating-point field"
-                options = list(dict.fromkeys(p.name.split(".")[0] for p in chosen))
-                raise ValueError(f"free names {name!r}, which is {kind}; it needs names from {options}.")
-        chosen = [parameter for parameter in chosen if any(is_under(parameter, name) for name in names)]
-    if not chosen:
-        raise ValueError(f"{type(model).__name__} has no free parameter; fit needs at least one floating-point field.")
-    return chosen
+
+def _leaves_in_layers(model: Model) -> list[bool]:
+    def is_layer(node: Any) -> bool:
+        return any(base.__module__.startswith("equinox.nn") for base in type(node).__mro__)
+
+    return [is_layer(node) for node in jax.tree.leaves(model, is_leaf=is_layer) for _ in jax.tree.leaves(node)]

@@ -11,29 +11,30 @@ from jaxtyping import Array
 
 from .._model.checks import working_dtype
 from .._model.distributions.continuous import Distribution, Normal
-from .._model.distributions.counts import Count
 from .._model.model import Model
 from .._model.parameters import all_in_range
 from .._model.status import Status, flag, root_cause
 from .._numerics.trees import is_traced, take
 from .._numerics.types import Codes
-from .problem import Problem, Step, is_user_subclass
+from .problem import Problem, Step, example_draw, is_discrete, is_user_subclass
 
 
 def bind(model: Model, y: Array | None, inputs: Any, length: int) -> Problem:
     """Learn the shapes from the model, and check them against each other and against `y`, if there is one."""
     dtype = working_dtype(model, y, inputs)
     k, inputs = jnp.arange(length), jax.tree.map(jnp.asarray, inputs)
-    state_shape = _value_shape("initial", model.initial, is_state=True)
+    initial = _returned("initial", model.initial)
+    state_shape = _value_shape(initial)
     if state_shape is None:
         raise ValueError("initial returned an object without sample(key), which is needed for the state's shape.")
     if len(state_shape) > 1 or 0 in state_shape:
         raise ValueError(f"initial has shape {state_shape}; the state needs to be a scalar or a vector.")
-    arguments = jnp.zeros(state_shape, dtype), k[-1], take(inputs, -1)
-    moved = _value_shape("transition", model.transition, *arguments, is_state=True)
+    whole_type = _whole_type(model, initial, k[-1], take(inputs, -1))
+    arguments = jnp.zeros(state_shape, whole_type or dtype), k[-1], take(inputs, -1)
+    moved = _value_shape(_returned("transition", model.transition, *arguments))
     if moved not in (state_shape, None):
         raise ValueError(f"transition has shape {moved}; it needs the shape of initial, {state_shape}.")
-    observed = _value_shape("observation", model.observation, *arguments, is_state=False)
+    observed = _value_shape(_returned("observation", model.observation, *arguments))
     if y is None:
         y = jnp.full((length, *(observed or ())), jnp.nan)
     observed = y.shape[1:] if observed is None else observed
@@ -41,9 +42,17 @@ def bind(model: Model, y: Array | None, inputs: Any, length: int) -> Problem:
         raise ValueError(
             f"observation has shape {observed} but y has shape {y.shape}; y needs shape {(length, *observed)}."
         )
-    return Problem(
-        model, Step(k, jnp.asarray(y, dtype).reshape(length, -1), inputs), state_shape, observed, may_be_diffuse(model)
-    )
+    steps = Step(k, jnp.asarray(y, dtype).reshape(length, -1), inputs)
+    return Problem(model, steps, state_shape, observed, may_be_diffuse(model), whole_type=whole_type)
+
+
+def _whole_type(model: Model, initial: Any, k: Array, u: Any) -> Any:
+    """The type of the first state, if it and the next are whole numbers. A model may use those as indices."""
+    if not is_discrete(initial):
+        return None
+    first = example_draw(initial)
+    following = _returned("transition", model.transition, jnp.zeros(first.shape, first.dtype), k, u)
+    return first.dtype if is_discrete(following) else None
 
 
 def may_be_diffuse(model: Model) -> bool:
@@ -56,8 +65,8 @@ def may_be_diffuse(model: Model) -> bool:
     return is_traced(initial.scale) or bool(np.any(np.asarray(initial.scale) == np.inf))
 
 
-def _value_shape(name: str, function: Callable, *arguments: Any, is_state: bool) -> tuple[int, ...] | None:
-    """The shape of a draw from the distribution that `function` returns; None if it cannot be drawn from."""
+def _returned(name: str, function: Callable, *arguments: Any) -> Any:
+    """The distribution that one of the model's functions returns."""
     try:
         distribution = function(*arguments)
     except (TypeError, AttributeError, IndexError) as error:
@@ -67,20 +76,19 @@ def _value_shape(name: str, function: Callable, *arguments: Any, is_state: bool)
             raise ValueError(f"{name} uses its input u, but no inputs were given; pass inputs=...") from error
         given = f" for a state of shape {arguments[0].shape}" if arguments else ""
         raise ValueError(f"{name} failed{given}: {error}") from error
-    if not hasattr(distribution, "log_prob"):
+    if not (hasattr(distribution, "log_prob") or (name != "observation" and hasattr(distribution, "sample"))):
         raise ValueError(
-            f"{name} returned a {type(distribution).__name__}; it needs to return a distribution, such as Normal."
+            f"{name} returned a {type(distribution).__name__}; it needs to return a distribution, such as Normal, "
+            f"or an object with {'log_prob(value)' if name == 'observation' else 'sample(key)'}."
         )
+    return distribution
+
+
+def _value_shape(distribution: Any) -> tuple[int, ...] | None:
+    """The shape of a draw; None if it cannot be drawn from."""
     if isinstance(distribution, Distribution):
-        shape, discrete = distribution.shape, isinstance(distribution, Count)
-    elif hasattr(distribution, "sample"):
-        draw = jax.eval_shape(lambda: distribution.sample(jax.random.key(0)))
-        shape, discrete = draw.shape, not jnp.issubdtype(draw.dtype, jnp.floating)
-    else:
-        return None
-    if is_state and discrete:
-        raise ValueError(f"{name} returned the discrete {type(distribution).__name__}; the state must be continuous.")
-    return shape
+        return distribution.shape
+    return example_draw(distribution).shape if hasattr(distribution, "sample") else None
 
 
 class _InputUsed(Exception):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -15,11 +16,26 @@ from .._numerics.random_streams import RandomStream, antithetic
 from .._numerics.rows import as_rows, first_particle
 from .._numerics.types import Key, Rows, Vector, Weights
 from .._numerics.unrolling import over_particles
+from .problem import Problem, is_pathwise
 
 
-def is_pathwise(distribution: Any) -> bool:
-    """Whether a draw can be differentiated as it stands."""
-    return isinstance(distribution, Continuous) or getattr(distribution, "has_rsample", False) is True
+def has_gradient(problem: Problem) -> bool:
+    """Whether the likelihood has one: the states' draws can be differentiated, or else their densities."""
+    both = problem.initial(), problem.transition(*problem.example)
+    return all(is_pathwise(distribution) or hasattr(distribution, "log_prob") for distribution in both)
+
+
+@jax.custom_jvp
+def _zero_without_derivative(*arguments: Array) -> Array:
+    return jnp.zeros((), jnp.float32)
+
+
+@_zero_without_derivative.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise ValueError(
+        "This gradient passes through a simulator, which has none: its distribution has no log_prob. Use fit, which "
+        "needs no gradient; or give it log_prob; or, if its sample is a smooth function of noise, has_rsample = True."
+    )
 
 
 def draw(given: Callable[[Vector], Any], parents: Rows, stream: RandomStream) -> tuple[Rows, Weights]:
@@ -48,6 +64,12 @@ def draw(given: Callable[[Vector], Any], parents: Rows, stream: RandomStream) ->
         if is_pathwise(distribution):
             return value.ravel().astype(dtype), jnp.zeros((), dtype)
         value = jax.lax.stop_gradient(value)
+        if not hasattr(distribution, "log_prob"):
+            # The draw's own derivative may be a silent zero, so the refusal is tied to all that it was computed from.
+            sources = jax.make_jaxpr(lambda: given(parent).sample(key))().consts
+            return value.ravel().astype(dtype), _zero_without_derivative(*filter(eqx.is_inexact_array, sources)).astype(
+                dtype
+            )
         return value.ravel().astype(dtype), derivative_only(jnp.sum(distribution.log_prob(value)).astype(dtype))
 
     values, scores = jax.vmap(one, in_axes=-1, out_axes=-1)(jnp.asarray(parents), stream.keys(count))

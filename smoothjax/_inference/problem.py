@@ -18,6 +18,7 @@ from .._model.distributions.continuous import (
     Normal,
     StudentT,
 )
+from .._model.distributions.counts import Count
 from .._model.distributions.gaussians import gaussian_mean, gaussian_period
 from .._model.model import Model
 from .._model.status import Status, flag, root_cause
@@ -28,6 +29,9 @@ from .._pickling import public
 
 # Rounding errors are a fifth of the spacing between numbers or more, and add up over steps.
 _COARSEST_SPACING = 0.25
+# A distribution has an atom if a value comes up this often in this many draws. Where floats are spaced at under
+# `_ATOM_RESOLUTION` of the draws' range, rounding does that with a chance of under one in a million.
+_ATOM_DRAWS, _ATOM_REPEATS, _ATOM_RESOLUTION = 16, 3, 3e-5
 
 
 class Step(NamedTuple):
@@ -61,6 +65,8 @@ class Problem(eqx.Module):
     may_be_diffuse: bool = eqx.field(static=True, default=False)
     initial_factors: Factored | None = None
     transition_factors: Factored | None = None
+    # The type in which the model draws and is given a state of whole numbers. Methods hold it as floats all the same.
+    whole_type: Any = eqx.field(static=True, default=None)
 
     def factored(self) -> "Problem":
         """The same problem, with the covariances that never change factored once, outside any loop."""
@@ -125,13 +131,11 @@ class Problem(eqx.Module):
         """The distribution of the state at `step`, given that the one before was `x`."""
         if self.length == 1:
             return self.initial()  # There is no valid k; the result is discarded.
-        return self._prepare(
-            self.model.transition(x.reshape(self.state_shape), step.k, step.u), self.transition_factors
-        )
+        return self._prepare(self.model.transition(self._for_model(x), step.k, step.u), self.transition_factors)
 
     def observation(self, x: Vector, step: Step) -> Any:
         """The distribution of the observation at `step`, given the state `x`."""
-        return self._prepare(self.model.observation(x.reshape(self.state_shape), step.k, step.u))
+        return self._prepare(self.model.observation(self._for_model(x), step.k, step.u))
 
     def log_initial(self, x: Vector) -> Scalar:
         """The log density of `x` as the first state."""
@@ -189,6 +193,23 @@ class Problem(eqx.Module):
         distribution = self.transition(*self.example)
         return gaussian_period(distribution) if isinstance(distribution, Gaussian) else None
 
+    @property
+    def is_simulator(self) -> bool:
+        """Whether the state has no density in which to seek a mode: it is discrete, or can only be simulated."""
+        both = self.initial(), self.transition(*self.example)
+        return any(not hasattr(distribution, "log_prob") or is_discrete(distribution) for distribution in both)
+
+    def require_density(self, user: str) -> None:
+        if self.is_simulator:
+            raise ValueError(
+                f"{user} needs a density for the state, but initial or transition has no log_prob, or draws whole "
+                "numbers. Use sample() under Particle() for paths given all the data."
+            )
+
+    def _for_model(self, x: Vector) -> Array:
+        x = x.reshape(self.state_shape)
+        return x if self.whole_type is None else x.astype(self.whole_type)
+
     def to_state_shape(self, x: Float[Array, "*batch p"]) -> Float[Array, "..."]:
         return x.reshape(x.shape[:-1] + self.state_shape)
 
@@ -221,14 +242,45 @@ def _as_user_defined(distribution: Distribution) -> Any:
         return None
     kind, names = type(distribution), _OVERRIDABLE
     members = {name: staticmethod(getattr(distribution, name)) for name in names}
-    pathwise = getattr(distribution, "has_rsample", False)
+    pathwise = is_pathwise(distribution)
     return type(kind.__name__, (), {**members, "has_rsample": pathwise, "__module__": kind.__module__})()
+
+
+def is_pathwise(distribution: Any) -> bool:
+    """Whether a draw can be differentiated as it stands: it is built in, or whoever wrote its `sample` says so."""
+    if isinstance(distribution, Continuous) and not is_user_subclass(distribution):
+        return True
+    if getattr(distribution, "has_rsample", False) is not True:
+        return False
+    if "has_rsample" in getattr(distribution, "__dict__", ()):
+        return True
+    # numpyro's base class answers for any subclass, and says yes of one that lists no parameters at all.
+    sampler, claimant = (_defining_class(distribution, name) for name in ("sample", "has_rsample"))
+    if sampler.__module__.partition(".")[0] != claimant.__module__.partition(".")[0]:
+        return issubclass(claimant, sampler) or bool(vars(sampler).get("reparametrized_params"))
+    # A wrapper, such as `Independent`, passes on the answer of what it wraps.
+    inner = getattr(distribution, "base_dist", None)
+    return inner is None or is_pathwise(inner)
+
+
+def _defining_class(value: Any, name: str) -> type:
+    return next((base for base in type(value).__mro__ if name in vars(base)), type(value))
+
+
+def is_discrete(distribution: Any) -> bool:
+    if isinstance(distribution, Distribution):
+        return isinstance(distribution, Count)
+    return hasattr(distribution, "sample") and not jnp.issubdtype(example_draw(distribution).dtype, jnp.floating)
+
+
+def example_draw(distribution: Any) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: jnp.asarray(distribution.sample(jax.random.key(0))))
 
 
 def _user_log_prob(distribution: Any, value: Float[Array, "*shape"]) -> Array:
     """Pass whole numbers as integers to a distribution that draws integers: it may use them as indices."""
     if hasattr(distribution, "sample"):
-        dtype = jax.eval_shape(lambda: distribution.sample(jax.random.key(0))).dtype
+        dtype = example_draw(distribution).dtype
         if jnp.issubdtype(dtype, jnp.integer):
             terms = jnp.asarray(distribution.log_prob(value.astype(dtype)))
             return jnp.where(jnp.all(value == jnp.floor(value)), terms, -jnp.inf)
@@ -254,3 +306,15 @@ def distribution_status(distribution: Any, value: Vector) -> Code:
         flag(~distribution._has_density(), Status.NO_DENSITY),
         flag(coarse, Status.LOW_PRECISION),
     )
+
+
+def state_status(distribution: Any, value: Vector) -> Code:
+    """`distribution_status`, and NO_DENSITY where a user's distribution of floats draws from a discrete set."""
+    if isinstance(distribution, Distribution) or not hasattr(distribution, "sample"):
+        return distribution_status(distribution, value)
+    draws = jax.vmap(distribution.sample)(jax.random.split(jax.random.key(0), _ATOM_DRAWS)).reshape(_ATOM_DRAWS, -1)
+    draws = draws.astype(value.dtype)
+    spread = jnp.ptp(draws, axis=0)
+    resolved = (spread == 0) | (epsilon(draws) * jnp.abs(draws).max(axis=0) < _ATOM_RESOLUTION * spread)
+    repeated = jnp.sum(draws[:, None] == draws[None], axis=0).max(axis=0) >= _ATOM_REPEATS
+    return flag(jnp.any((resolved & repeated) | jnp.all(draws == jnp.round(draws), axis=0)), Status.NO_DENSITY)

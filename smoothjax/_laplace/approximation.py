@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inference.problem import Problem, Step, distribution_status
+from .._inference.problem import Problem, Step, distribution_status, state_status
 from .._model.status import Status, flag, root_cause
 from .._numerics.types import Code, Codes, Flag, Matrices, Paths, Scalar, Vector, Vectors
 
@@ -41,8 +41,8 @@ def model_status(problem: Problem, path: Vectors, terms: Float[Array, " T"], all
     """What is wrong with the model along `path`, whose steps have the log densities `terms`."""
 
     def one(x: Vector, parent: Vector, term: Array, step: Step, transition_step: Step) -> Code:
-        moved = distribution_status(problem.transition(parent, transition_step), x)
-        state = jnp.where(step.k == 0, distribution_status(problem.initial(), x), moved)
+        moved = state_status(problem.transition(parent, transition_step), x)
+        state = jnp.where(step.k == 0, state_status(problem.initial(), x), moved)
         state = jnp.where(allows_noiseless & (state == Status.NO_DENSITY), 0, state)
         observed = jnp.where(jnp.isnan(step.y).all(), 0, distribution_status(problem.observation(x, step), step.y))
         code = root_cause(state, jnp.where(jnp.isfinite(term) & (observed == Status.NO_DENSITY), 0, observed))

@@ -88,6 +88,7 @@ class Laplace(Method):
         object.__setattr__(self, "num_starts", as_count("num_starts", self.num_starts, 0))
 
     def check(self, problem: Problem, verb: str) -> None:
+        problem.require_density("Laplace")
         needed = 12 * problem.length * problem.size**2 * problem.dtype.itemsize
         check_memory(needed, "the length of y or the size of the state")
 

@@ -19,7 +19,7 @@ from .._pickling import public
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False)
 class Batch:
-    """Several series of any lengths that share one model, for `fit` and `log_likelihood`; or their inputs.
+    """Several series of any lengths for `fit`, `fit_each` and `log_likelihood`; or their inputs.
 
     Args:
         series: The series, each as `smooth` takes it; or the inputs of each.
@@ -81,7 +81,9 @@ def as_tolerance(value: Any) -> float | None:
 def as_observations(y: Any) -> Float[Array, "T *q"]:
     """`y` with NaN for what is missing. Integers stay integers until the working precision is known."""
     if isinstance(y, Batch):
-        raise ValueError("y is a Batch, which only fit and log_likelihood take; call once a series, or use jax.vmap.")
+        raise ValueError(
+            "y is a Batch, which only fit, fit_each and log_likelihood take; call once a series, or use jax.vmap."
+        )
     y = _as_array("y", y)
     if y.ndim not in (1, 2):
         raise ValueError(f"y has shape {y.shape}; it needs (T,) or (T, q). Use jax.vmap or Batch for several series.")

@@ -59,8 +59,9 @@ _MESSAGES = {
         "semidefinite; make its functions valid for every state, for example with exp or softplus."
     ),
     Status.NO_DENSITY: (
-        "A component has no noise, and this method needs a density here. For an observation without noise use "
-        "method=Kalman(). For a state, write initial and transition with Normal or MultivariateNormal and use "
+        "A component has no noise or is discrete, and this method needs a density here. For a discrete state, draw "
+        "integers, or use sample() under Particle(). For an observation without noise use "
+        "method=Kalman(). For a state without, write initial and transition with Normal or MultivariateNormal and use "
         'Particle(proposal="auto"). Otherwise give the component some noise.'
     ),
     Status.LOW_PRECISION: (

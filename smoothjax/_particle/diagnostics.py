@@ -68,8 +68,9 @@ class ParticleDiagnostics(Stored):
         lines = [
             f"Monte Carlo error {np.median(self.monte_carlo_stderr):.2g} in the state (median), "
             f"{self.log_likelihood_stderr:.2g} in the log-likelihood",
-            f"least effective sample size {least[0]:.0f} (filter), {least[1]:.0f} (backward), "
-            f"as the mean of {len(self.filter_ess)} {'guided' if self.guided else 'bootstrap'} repeats",
+            f"least effective sample size {least[0]:.0f} (filter), "
+            + f"{least[1]:.0f} (backward), " * bool(np.isfinite(least[1]))
+            + f"as the mean of {len(self.filter_ess)} {'guided' if self.guided else 'bootstrap'} repeats",
         ]
         if self.second_mode.any():
             lines.append(
@@ -109,4 +110,32 @@ def diagnose(
         far_mass=far_mass,
         second_mode=far_mass > _SECOND_MODE_MASS,
         guided=jnp.array(guided),
+    )
+
+
+def diagnose_moments(
+    problem: Problem,
+    summary: FilterSummary,
+    mean: Float[Array, "T p"],
+    included: RepeatMask,
+    log_likelihood_stderr: Scalar,
+) -> ParticleDiagnostics:
+    """For a simulator, which has no backward pass. What belongs to one is NaN."""
+    variance = average((summary.mean - mean[None]) ** 2, included) / (included.sum(axis=0)[:, None] - 1)
+    unknown = problem.to_cov_shape(jnp.full((*mean.shape, problem.size), jnp.nan, problem.dtype))
+    return ParticleDiagnostics(
+        filter_ess=summary.ess,
+        backward_ess=jnp.full_like(summary.ess, jnp.nan),
+        iterations=jnp.zeros(summary.ess.shape, jnp.int32),
+        widened=jnp.zeros(summary.ess.shape, bool),
+        repeat_states=problem.to_state_shape(summary.mean),
+        repeat_log_likelihoods=summary.log_increment.sum(axis=1),
+        monte_carlo_stderr=problem.to_state_shape(detach(jnp.sqrt(variance))),
+        log_likelihood_stderr=log_likelihood_stderr,
+        observed_information=unknown,
+        complete_information=unknown,
+        cross_information=None,
+        far_mass=jnp.full(len(mean), jnp.nan, problem.dtype),
+        second_mode=jnp.zeros(len(mean), bool),
+        guided=jnp.array(False),
     )

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inference.drawing import draw, is_pathwise
-from .._inference.problem import Problem, Step
+from .._inference.drawing import draw
+from .._inference.problem import Problem, Step, is_pathwise
 from .._model.distributions.continuous import Distribution
 from .._numerics.derivatives import derivative_only, mask_failed_derivative, recomputed
 from .._numerics.linalg import wrap

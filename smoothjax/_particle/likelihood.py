@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._inference.problem import Problem, Step, distribution_status
+from .._inference.problem import Problem, Step, distribution_status, state_status
 from .._model.distributions.continuous import Distribution
 from .._model.status import Status, flag, is_fatal, root_cause
 from .._numerics.derivatives import with_derivative_of
+from .._numerics.linalg import epsilon
 from .._numerics.trees import detach, select
 from .._numerics.types import Code, Codes, Scalar, Vector
 from .forward import FilterSummary
@@ -54,10 +55,10 @@ def pool_likelihood(problem: Problem, summary: FilterSummary, num_particles: int
     ess = average(summary.ess, is_finite_repeat)
     collapsed = (pooled_ess < _LEAST_POOLED_ESS) | (ess < _LEAST_FILTER_ESS)
     invalid, impossible = summary.invalid.any(axis=0), ~is_finite_repeat.any(axis=0)
-    state_status, observation_status = _inspect_model(problem, summary)
+    of_state, observation_status = _inspect_model(problem, summary)
     has_density = observation_status != Status.NO_DENSITY
     status = root_cause(
-        jnp.where(state_status == Status.NO_DENSITY, 0, state_status),
+        jnp.where(of_state == Status.NO_DENSITY, 0, of_state),
         jnp.where(invalid | impossible | has_density, observation_status, 0),
         flag(invalid & has_density, Status.INVALID_MODEL),
         flag(impossible, Status.IMPOSSIBLE_OBSERVATION),
@@ -67,7 +68,7 @@ def pool_likelihood(problem: Problem, summary: FilterSummary, num_particles: int
     status = jnp.where(impossible & (status == Status.LOW_PRECISION), Status.IMPOSSIBLE_OBSERVATION, status)
     stderr, thin = _monte_carlo_error(summary, is_finite_repeat[:, -1], ess, num_particles)
     noisy = flag(thin & ~(is_fatal(status) | collapsed).any(), Status.NOISY_LIKELIHOOD)
-    return PooledLikelihood(value, stderr, status, noisy, flag(state_status == Status.NO_DENSITY, Status.NO_DENSITY))
+    return PooledLikelihood(value, stderr, status, noisy, flag(of_state == Status.NO_DENSITY, Status.NO_DENSITY))
 
 
 def _monte_carlo_error(
@@ -129,9 +130,12 @@ def _inspect_model(problem: Problem, summary: FilterSummary) -> tuple[Codes, Cod
     def inspect_state(distribution: object, x: Vector) -> Code:
         if isinstance(distribution, Distribution):
             return distribution_status(distribution, x)
-        first, second = (distribution.sample(jax.random.key(seed)) for seed in (0, 1))  # pyright: ignore
-        broken = jnp.where(jnp.any(first == second), Status.NO_DENSITY, Status.INVALID_MODEL)
-        return jnp.where(jnp.isfinite(problem.log_density(distribution, x)), Status.OK, broken).astype(jnp.int32)
+        if problem.is_simulator:  # Floats hold its counts, and are exact only up to a size.
+            inexact = (problem.whole_type is not None) & jnp.any(epsilon(x) * jnp.abs(x) > 2)
+            return flag(inexact, Status.LOW_PRECISION)
+        atoms = state_status(distribution, x)
+        broken = ~jnp.isfinite(problem.log_density(distribution, x))
+        return jnp.where(atoms != 0, atoms, flag(broken, Status.INVALID_MODEL))
 
     def one(x: Vector, parent: Vector, step: Step, transition_step: Step) -> tuple[Code, Code]:
         moved = inspect_state(problem.transition(parent, transition_step), x)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from .._inference.method import Estimates, Likelihood, Method, Run
@@ -31,6 +32,8 @@ _REPEATS_A_STEP = 2
 @public
 class Particle(Method):
     """The maximum likelihood particle smoother, for any model whose transition is Gaussian or has a density.
+
+    A transition that can only be simulated runs under every verb but `smooth`.
 
     `num_starts=0, widen=False` is the method as the paper prints it.
 
@@ -77,6 +80,8 @@ class Particle(Method):
     batch_size: int | None = eqx.field(static=True, default=None, kw_only=True)
     mesh: Mesh | None = eqx.field(static=True, default=None, kw_only=True)
     proposal: str = eqx.field(static=True, default="auto", kw_only=True)
+    # In place of `discount`, and traced, so that a fit can change it without compiling again.
+    _discount: Any = eqx.field(default=None, kw_only=True, repr=False)
 
     is_random: ClassVar[bool] = True
     _reports_failures: ClassVar[bool] = True
@@ -105,6 +110,8 @@ class Particle(Method):
             raise ValueError(
                 f"transition returned a {type(transition).__name__}; Particle needs it to have sample(key)."
             )
+        if verb == "smooth":
+            problem.require_density("smooth")
         size, itemsize = problem.size, problem.dtype.itemsize
         keeps_history = verb not in ("log_likelihood", "forecast")
         repeat = keeps_history * history_bytes(problem, self.num_particles) + 12 * size * itemsize * self.num_particles
@@ -125,14 +132,22 @@ class Particle(Method):
     def _chooses(self) -> bool:
         return self.proposal == "auto" and self.widen
 
+    @property
+    def _may_guide(self) -> bool:
+        return self._chooses or self.proposal == "guided"
+
     def _for_gradient_steps(self, problems: list[Problem]) -> "Particle":
         """A trusted guide is taken even where the bootstrap filter is healthy: its gradient has far less noise."""
-        proposal, devices = self.proposal, 1 if self.mesh is None else self.mesh.size
-        if self._chooses:
-            proposal = "guided" if all(map(_has_trusted_guide, problems)) else "bootstrap"
-        return dataclasses.replace(
-            self, num_repeats=min(self.num_repeats, _REPEATS_A_STEP * devices), proposal=proposal
-        )
+        if not self._chooses:
+            return self._for_steps(self.proposal)
+        return self._for_steps("guided" if all(map(_has_trusted_guide, problems)) else "bootstrap")
+
+    def _for_steps(self, proposal: str) -> "Particle":
+        repeats = min(self.num_repeats, _REPEATS_A_STEP * (1 if self.mesh is None else self.mesh.size))
+        return dataclasses.replace(self._with_discount(self.discount), num_repeats=repeats, proposal=proposal)
+
+    def _with_discount(self, discount: float) -> "Particle":
+        return dataclasses.replace(self, _discount=np.asarray(discount, np.float32))
 
     def _batch_size(self, problem: Problem) -> int:
         platform = jax.default_backend() if self.mesh is None else self.mesh.devices.flat[0].platform
@@ -147,8 +162,9 @@ class Particle(Method):
     def _run(self, verb: str, problem: Problem, *arguments: Any) -> tuple[Any, Quality]:  # pyright: ignore
         search = Search(self.iteration, self.num_starts, self.widen, self.tolerance, self.max_iterations)
         sizes = self.num_particles, self.num_repeats
+        discount = self.discount if self._discount is None else self._discount.astype(problem.dtype)
         options = verbs.Options(
-            self.proposal == "guided", *sizes, self.discount, search, self._batch_size(problem), self.mesh
+            self.proposal == "guided", *sizes, discount, search, self._batch_size(problem), self.mesh
         )
         return getattr(verbs, verb.lstrip("_"))(options, problem, *arguments)
 

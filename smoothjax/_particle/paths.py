@@ -42,20 +42,22 @@ def simulate_backwards(problem: Problem, history: History, keys: StepKeys, count
     return jnp.moveaxis(states, -1, 0)
 
 
-def trace_ancestors(history: History, keys: StepKeys, count: int) -> tuple[Paths, Float[Array, " n"]]:
-    """The ancestral paths of `count` draws from the last cloud, and log weights that are zero but carry a derivative.
+def trace_ancestors(
+    history: History, keys: StepKeys, count: int
+) -> tuple[Paths, Float[Array, " n"], Int[Array, "n T"]]:
+    """The ancestral paths of `count` draws from the last cloud, zero log weights with a derivative, and the indices.
 
     They obey every noiseless equation. They stay distinct only if resampling was rare, as it is under a good guide.
     """
 
     def backward_step(carry: tuple[Particles, Int[Array, " n"]], parents: Cloud) -> tuple:
         index = gather(parents.ancestors, carry[1])
-        return (parents.at(index), index), carry[0]
+        return (parents.at(index), index), carry
 
     index = history.last.spread_out(count, take(keys, 0).offset(PATHS))
-    _, states = jax.lax.scan(backward_step, (history.last.at(index), index), history.parents, reverse=True)
+    _, (states, indices) = jax.lax.scan(backward_step, (history.last.at(index), index), history.parents, reverse=True)
     log_weights = inherited(jax.nn.log_softmax(history.last.log_weights), index, 1.0)
-    return jnp.moveaxis(states, -1, 0), log_weights
+    return jnp.moveaxis(states, -1, 0), log_weights, indices.T
 
 
 def weighted_filter_draws(history: History, keys: StepKeys, count: int) -> tuple[Paths, Float[Array, "n T"]]:

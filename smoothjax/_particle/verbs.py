@@ -22,13 +22,14 @@ from .._numerics.trees import take
 from .._numerics.types import Codes, Key, Paths
 from . import pooling
 from .backward.modes import Search, cross_information, find_modes
-from .diagnostics import diagnose
+from .diagnostics import diagnose, diagnose_moments
 from .forward import FilterSummary, History, inherited, run_filter
 from .guided.backward import find_guided_modes
 from .guided.forward import run_guided_filter
 from .guided.twisting import GuidedStage
 from .keys import PATHS, StepKeys
 from .likelihood import PooledLikelihood, pool_likelihood
+from .moments import filter_covariances, pooled_moments
 from .paths import distinct_count, simulate_backwards, trace_ancestors, weighted_filter_draws, with_score_derivative
 from .repeats import over_repeats
 from .selection import Guidable, Quality
@@ -144,7 +145,18 @@ def smooth(options: Options, problem: Problem, key: Key) -> tuple[Estimates, Qua
 
 
 def filter(options: Options, problem: Problem, key: Key) -> tuple[Estimates, Quality]:
+    if problem.is_simulator:
+        return _filter_moments(options, problem, key)
     return _estimate(options, problem, key, smoothing=False)
+
+
+def _filter_moments(options: Options, problem: Problem, key: Key) -> tuple[Estimates, Quality]:
+    found = _run(options, problem, key, lambda repeat: filter_covariances(repeat.history, repeat.summary.mean))
+    included = pooling.finite_repeats(found.summary)
+    mean, cov = pooled_moments(found.summary.mean, found.outputs, included)
+    diagnostics = diagnose_moments(problem, found.summary, mean, included, found.likelihood.stderr)
+    estimates = Estimates(mean, cov, found.likelihood.value, found.likelihood_status, diagnostics=diagnostics)
+    return estimates, found.quality(found.likelihood_status)
 
 
 def _estimate(options: Options, problem: Problem, key: Key, smoothing: bool) -> tuple[Estimates, Quality]:
@@ -196,19 +208,32 @@ def _estimate(options: Options, problem: Problem, key: Key, smoothing: bool) -> 
 def sample(options: Options, problem: Problem, key: Key, num_paths: int) -> tuple[tuple[Paths, Codes], Quality]:
     def finish(repeat: _Repeat) -> Any:
         count = options.share(num_paths)
+        if problem.is_simulator:
+            varies = diagonal(filter_covariances(repeat.history, jnp.asarray(repeat.summary.example_particle))).any(
+                axis=1
+            )
+            paths, log_weights, indices = trace_ancestors(repeat.history, repeat.keys, count)
+            return paths, log_weights, indices, jnp.broadcast_to(varies, indices.shape)
         if repeat.stages is None:
             return simulate_backwards(repeat.problem, repeat.history, repeat.keys, count, _SAMPLE_PROPOSALS)
-        return trace_ancestors(repeat.history, repeat.keys, count)
+        return trace_ancestors(repeat.history, repeat.keys, count)[:2]
 
     found = _run(options, problem, key, finish)
     order = jax.random.fold_in(key, 1)
-    drawn = jax.tree.map(lambda part: pooling.pool_draws(part, found.summary, order)[:num_paths], found.outputs)
-    if found.guide is None:
+    outputs, least = found.outputs, min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
+    if problem.is_simulator:  # Counts are often equal by chance, so particles are told apart by repeat and index.
+        repeats = options.num_particles * jnp.arange(options.num_repeats)[:, None, None]
+        outputs = *outputs[:2], (outputs[2] + repeats).astype(problem.dtype), outputs[3]
+    drawn = jax.tree.map(lambda part: pooling.pool_draws(part, found.summary, order)[:num_paths], outputs)
+    if problem.is_simulator:
+        paths = follow_weights(drawn[0], drawn[1][:, None, None])
+        duplicated = (distinct_count(drawn[2][..., None]) < least) & drawn[3].any(axis=0)
+    elif found.guide is None:
         paths = with_score_derivative(problem, drawn, options.discount)
-        duplicated = distinct_count(drawn) < min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
+        duplicated = distinct_count(drawn) < least
     else:
         paths = follow_weights(drawn[0], drawn[1][:, None, None])
-        duplicated = distinct_count(drawn[0]) < min(_LEAST_DISTINCT, _LEAST_DISTINCT_SHARE * num_paths)
+        duplicated = distinct_count(drawn[0]) < least
         duplicated &= found.guide.stderr.any(axis=1)  # A state that is known exactly has one value.
     status = first_failure(found.status, flag(duplicated, Status.THIN_BACKWARD_SAMPLE))
     return (paths, status), found.quality(status)

@@ -4,11 +4,13 @@ import jax
 import numpy as np
 import optax
 
-from .boundary import leave_flat_region
-from ..objective import Evaluation, Objective, Stopped
+from ..objective import Objective
+from ..record import NAN_REASON, Evaluation, Stopped, run
 from ..space import Point
+from .boundary import walk
+from .differences import standard_error
 
-# The limits here are judgements, with no measurement on record. Changes in the loss are in `Objective.unit`.
+# The limits here are judgements, with no measurement on record. Changes in the loss are in `Record.unit`.
 
 # The steps in a stage: enough to estimate the mean and the noise of its losses.
 _STAGE_STEPS = 20
@@ -38,10 +40,11 @@ _BASELINE_KEYS, _TRIAL_KEYS = 8, 2
 _MAX_PROBED = 30
 _MAX_PROBES = 12
 _SCALE_TOLERANCE = 3
+# The lengths tried along the gradient, as the fall that the slope promises over the one that is sought.
+_LINE_MULTIPLES = (2, 8, 32, 128, 512)
 
 _ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-20)
 _adam_direction = jax.jit(_ADAM.update)
-NAN_REASON = "the loss or its gradient became NaN or infinite"
 # For probing a coordinate's scale; all are conventions. The step is this share of the current guess. One probe changes
 # the guess by a factor in this range, or by the last after a NaN.
 _PROBE_STEP, _RESCALING_RANGE, _NAN_RESCALING = 0.3, (0.03, 30), 0.1
@@ -58,7 +61,9 @@ def natural_scales(objective: Objective, current: Evaluation) -> Point:
     scales, unbounded = np.where(space.bounded, 1, _UNPROBED_SCALE), np.flatnonzero(~space.bounded & ~space.in_network)
     if len(unbounded) > _MAX_PROBED:
         return scales
-    target_curvature = objective.unit * (objective.num_steps if objective.is_likelihood else _CUSTOM_LOSS_OBSERVATIONS)
+    target_curvature = objective.record.unit * (
+        objective.num_steps if objective.record.is_likelihood else _CUSTOM_LOSS_OBSERVATIONS
+    )
     for index in unbounded:
         scale = abs(current.z[index]) or 1.0
         for _ in range(_MAX_PROBES):
@@ -78,21 +83,19 @@ def natural_scales(objective: Objective, current: Evaluation) -> Point:
     return scales
 
 
-def averaged(objective: Objective, z: Point, count: int) -> Evaluation:
-    each = [objective(z) for _ in range(count)]
-    gradient = np.mean([one.gradient for one in each], axis=0)
-    return each[0]._replace(value=float(np.mean([one.value for one in each])), gradient=gradient)
-
-
 def minimise(objective: Objective, current: Evaluation) -> Point:
     while True:
         z, noise = _anneal(objective, current)
-        baseline = averaged(objective, z, _BASELINE_KEYS)
-        gain = _RESTART_DEVIATIONS * noise + _RESTART_GAIN * objective.unit
-        better = leave_flat_region(objective, lambda z: averaged(objective, z, _TRIAL_KEYS), baseline, gain)
+        better = beyond_flat_region(objective, z, objective.space.bounded, noise)
         if better is None:
             return z
         current = better
+
+
+def beyond_flat_region(objective: Objective, z: Point, coordinates: np.ndarray, noise: float) -> Evaluation | None:
+    gain = _RESTART_DEVIATIONS * noise + _RESTART_GAIN * objective.record.unit
+    search = walk(objective.record, objective.averaged(z, _BASELINE_KEYS), coordinates, gain)
+    return run(search, lambda z: objective.averaged(z, _TRIAL_KEYS)).better
 
 
 def _anneal(objective: Objective, current: Evaluation) -> tuple[Point, float]:
@@ -110,7 +113,7 @@ def _anneal(objective: Objective, current: Evaluation) -> tuple[Point, float]:
         current, points = visited[-1], np.array([one.z for one in visited])
         values = np.array([one.value for one in visited])
         noise = float(np.std(np.diff(values)) / np.sqrt(2))
-        required = max(_PROGRESS_ERRORS * noise * np.sqrt(2 / len(values)), _MIN_PROGRESS * objective.unit)
+        required = max(_PROGRESS_ERRORS * noise * np.sqrt(2 / len(values)), _MIN_PROGRESS * objective.record.unit)
         falling = previous - values.mean() > required
         previous, flat_stages = values.mean(), 0 if falling else flat_stages + 1
         if flat_stages == _PATIENCE:
@@ -121,11 +124,11 @@ def _anneal(objective: Objective, current: Evaluation) -> tuple[Point, float]:
 
 
 def _run_stage(objective: Objective, current: Evaluation, rates: Point) -> list[Evaluation]:
-    state, visited = _ADAM.init(current.z.astype(objective.dtype)), []
+    state, visited = _ADAM.init(current.z.astype(objective.record.dtype)), []
     # Adam ignores each coordinate's scale, so dividing by a typical gradient only keeps its squares in range.
-    typical = np.abs(current.gradient) + objective.unit / rates
+    typical = np.abs(current.gradient) + objective.record.unit / rates
     for _ in range(_STAGE_STEPS):
-        direction, state = _adam_direction((current.gradient / typical).astype(objective.dtype), state)
+        direction, state = _adam_direction((current.gradient / typical).astype(objective.record.dtype), state)
         for shrinkage in _BACKTRACKING:
             trial = objective(current.z - shrinkage * rates * np.asarray(direction, float))
             if trial.is_finite:
@@ -133,6 +136,28 @@ def _run_stage(objective: Objective, current: Evaluation, rates: Point) -> list[
         else:
             raise Stopped(NAN_REASON)
         current = trial
-        objective.record(current)
+        objective.record.add(current)
         visited.append(current)
     return visited
+
+
+def along_the_gradient(objective: Objective, z: Point, gain: float) -> Evaluation | None:
+    """A point that is surely better by `gain`, in the direction of the scaled mean gradient.
+
+    It stands in for Newton's test where the information would cost too much. Fresh keys judge each length.
+    """
+    current = objective.averaged(z, _BASELINE_KEYS)
+    direction = -current.gradient * natural_scales(objective, current) ** 2
+    slope = -float(current.gradient @ direction)
+    if not slope > 0:
+        return None
+    keys = [objective.next_key_index() for _ in range(_BASELINE_KEYS)]
+    before, best = np.array([objective(z, key).value for key in keys]), None
+    for multiple in _LINE_MULTIPLES:
+        after = [objective(z + multiple * gain / slope * direction, key) for key in keys]
+        falls = before - [each.value for each in after]
+        if not falls.mean() > 0:
+            break
+        if (sure := falls.mean() - _RESTART_DEVIATIONS * standard_error(falls)) > (gain if best is None else best[0]):
+            best = sure, after[0]
+    return None if best is None else best[1]

@@ -1,0 +1,1 @@
+"""Separate fits to many series, advanced together."""
