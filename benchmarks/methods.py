@@ -1,4 +1,4 @@
-"""The three methods on the same models, Laplace on long series, and whole fits."""
+"""The three methods on the same models, and Laplace on long series."""
 
 import functools
 
@@ -44,18 +44,3 @@ def main(options):
         y = sj.simulate(cases.ManyCounts(), length, key=KEY)[1]
         found = measure(lambda y=y: jax.block_until_ready(sj.smooth(cases.ManyCounts(), y, method=sj.Laplace())), 1)
         row(length, found.wall, round(1e6 * found.wall / length), int(found.output.diagnostics.iterations))
-
-    if options.returns is None:
-        source, y = "945 simulated returns", sj.simulate(cases.volatility(), 945, key=KEY)[1]
-    else:
-        source, y = "the given returns", np.loadtxt(options.returns, delimiter=",", skiprows=1, ndmin=2)[:, -1]
-    header(f"Fitting volatility to {source}", "method", "first fit s", "second fit s", "mu", "phi", "sigma", "ok")
-    start = sj.models.StochasticVolatility(mu=0.0, phi=0.8, sigma=0.5)
-    for method in (sj.Laplace(), sj.Particle()):
-        found = measure(lambda method=method: sj.fit(start, y, method=method, key=KEY, progress=False), 1)
-        fitted = found.output
-        cells = [
-            f"{value:.3f} ± {error:.3f}"
-            for value, error in zip(*map(jax.tree.leaves, (fitted.model, fitted.stderr)), strict=True)
-        ]
-        row(f"`{type(method).__name__}`", found.first, found.wall, *cells, fitted.ok)

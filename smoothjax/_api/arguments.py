@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from .._inference.binding import check_gaps
 from .._inference.method import Method
 from .._model.checks import check_key, check_model, working_dtype
+from .._model.labels import check_aligned
 from .._model.model import Model
-from .._model.series import Batch, as_inputs, as_observations, check_aligned, pair_up
+from .._model.series import Batch, as_inputs, as_observations, pair_up
 from .._numerics.trees import is_traced, take
 from .._numerics.types import Key
 from .._particle.method import Particle

@@ -1,5 +1,6 @@
 """The compiled part of each verb: bind the model to the data, run the method, and mask what it could not compute."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from .._inference.method import Likelihood, Method, completed
 from .._inference.prediction import NUM_DRAWS, Margins
 from .._inference.problem import Problem
 from .._inference.simulation import simulate_series
-from .._inference.validation import as_shaped, as_status, failure_status
+from .._inference.validation import as_shaped, as_status, check_derivatives, failure_status
 from .._model.model import Model
 from .._model.status import Status, first_failure, from_first, is_fatal, root_cause, with_diffuse_failure
 from .._numerics.derivatives import mask_failed, sqrt_or_zero
@@ -28,14 +29,28 @@ from .._results.results import FilterResult, ForecastResult, Prediction, SampleR
 
 def compiled_function(function: Any) -> Any:
     # A GPU rounds the operands of a float32 matrix product unless told not to, in the user's functions too.
-    return eqx.filter_jit(jax.default_matmul_precision("highest")(sharded_automatically(function)))
+    compiled = eqx.filter_jit(jax.default_matmul_precision("highest")(sharded_automatically(function)))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        # Results hold NaN and infinity on purpose, as at a gap or in a diffuse start. A failure has its status.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return compiled(*arguments)
+
+    return call
 
 
 def verb(function: Callable[..., tuple[Any, Any]]) -> Callable[..., Any]:
     """Compile a function that gives a result and its quality, and let the method choose among its variants."""
 
     def run(method: Method, operands: tuple) -> tuple[Any, Any]:
-        return function(*operands[:3], method, *operands[3:])
+        try:
+            return function(*operands[:3], method, *operands[3:])
+        except (TypeError, ValueError, NotImplementedError) as error:
+            # A model that the method refuses is refused again here, so that nothing else gets the blame.
+            problem = prepare(operands[0], operands[1], operands[2], method, function.__name__)
+            check_derivatives(problem, type(method).__name__, error)
+            raise
 
     run.__name__ = run.__qualname__ = function.__name__
     compiled = compiled_function(run)

@@ -12,8 +12,9 @@ from jaxtyping import Array
 
 from .._inference.method import Method
 from .._model.checks import check_key, check_model
+from .._model.labels import in_order_of, misdated
 from .._model.model import Model
-from .._model.series import as_count, as_inputs, same_columns
+from .._model.series import as_count, as_inputs
 from .._model.status import StatusWarning
 from .._numerics.trees import is_traced, join
 from .._numerics.types import Codes, Key, Scalar
@@ -205,10 +206,12 @@ def forecast(
     call, steps = check_call(model, y, inputs, method, key), as_count("steps", steps)
     if inputs is not None and future_inputs is None:
         raise ValueError(f"inputs were given but no future_inputs; the model needs them for the {steps} future steps.")
-    past, future = call.inputs, as_inputs(same_columns(future_inputs, inputs), steps, "future_inputs")
+    past, future = call.inputs, as_inputs(in_order_of(inputs, future_inputs, "future_inputs"), steps, "future_inputs")
     rows = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (past, future)]
     if rows[0] != rows[1]:
         raise ValueError(f"future_inputs has rows of shape {rows[1]}; it needs those of inputs, {rows[0]}.")
+    if (dates := misdated((y, inputs), future_inputs)) is not None:
+        warnings.warn(f"forecast takes future_inputs as the next {steps} steps; {dates}.", StatusWarning, 2)
     model.check_series(len(call.y) + steps, join(past, future))
     return _reported("forecast", compiled.forecast(*call, steps, future))
 

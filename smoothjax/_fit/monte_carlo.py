@@ -126,7 +126,7 @@ def _from_laplace(objective: Objective, method: Particle, start: Point) -> Outco
     ):
         return Outcome(better.z, False, "")
     probes = [ByScores(each, (control, found.hessian)) for each in versions]
-    outcome = finish_or_stop(Finisher([*probes], np.full(len(start), np.inf), found.uncertainty), found.z, polish=True)
+    outcome = finish_or_stop(Finisher([*probes], np.full(len(start), np.inf), found.uncertainty), found.z)
     return outcome._replace(converged=outcome.converged and _is_trusted(guided(outcome.z)))
 
 
@@ -141,5 +141,5 @@ def _without_gradient(objective: Objective, method: Particle, start: Point) -> O
     if first.value != np.inf or first.log_prior == -np.inf:  # The swarm can find its way from impossible data.
         checked_start(objective.space, objective.calls, first)
     objective.record.add(first)
-    z, sizes = iterated_filtering.minimise(objective, start, method.num_particles)
-    return finish_or_stop(Finisher([ByValues(objective)], sizes), z, polish=True)
+    z, sizes, steps = iterated_filtering.minimise(objective, start, method.num_particles)
+    return finish_or_stop(Finisher([ByValues(objective)], sizes), z, steps)

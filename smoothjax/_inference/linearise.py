@@ -4,17 +4,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.distributions.continuous import Gaussian
-from .._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_root
+from .._model.distributions.continuous import Distribution, Gaussian
+from .._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period, gaussian_root
 from .._numerics.discontinuity import may_jump
-from .._numerics.linalg import symmetric
+from .._numerics.linalg import epsilon, symmetric, wrap
 from .._numerics.trees import is_constant
-from .._numerics.types import Vector
+from .._numerics.types import Flag, Matrix, Vector
 from .problem import Problem, Step
 
 Conditional = Callable[[Vector, Step], Any]
+# A tangent is probed this many standard deviations out, the ends of a 95% interval. It fails where it is wrong by
+# `_MAX_STRAY` of the predicted standard deviation: a function that only flattens out is wrong by at most two.
+_PROBE_DEVIATIONS, _MAX_STRAY, _ROUNDING_EPS = 2.0, 3.0, 16
 
 
 class Linear(NamedTuple):
@@ -60,3 +64,26 @@ def is_linear_gaussian(problem: Problem, function: Conditional) -> bool:
 def is_time_invariant(problem: Problem, function: Conditional) -> bool:
     """Whether a Gaussian's Jacobian and covariance are the same at every state and step."""
     return all(is_constant(part, *problem.example) for part in _parts(function)[1:])
+
+
+def strays_from_tangent(function: Conditional, x: Vector, root: Matrix, step: Step, seen: Any = True) -> Flag:
+    """Whether a built-in distribution's mean leaves its tangent at `x`, within the spread `root @ root.T` about it."""
+
+    def mean(x: Vector) -> Vector:
+        distribution = function(x, step)
+        return jnp.broadcast_to(distribution._moments()[0], distribution.shape).ravel()
+
+    here = function(x, step)
+    centre, changes = jax.vmap(lambda column: jax.jvp(mean, (x,), (column,)), 1, (None, 0))(root)
+    variance = jnp.broadcast_to(here._moments()[1], here.shape).ravel() + jnp.sum(changes**2, axis=0)
+    offsets, changes = (_PROBE_DEVIATIONS * jnp.concatenate([each, -each]) for each in (root.T, changes))
+    errors = jax.vmap(mean)(x[None] + offsets) - centre[None] - changes
+    errors = wrap(errors, gaussian_period(here) if isinstance(here, Gaussian) else None)
+    rounding = _ROUNDING_EPS * epsilon(x) * jnp.abs(centre)
+    return jnp.any(seen & (jnp.nanmax(jnp.abs(errors), axis=0) > _MAX_STRAY * jnp.sqrt(variance) + rounding))
+
+
+def has_jump(problem: Problem, function: Conditional) -> bool:
+    """Whether the state may reach a step in a built-in distribution's mean, which no derivative shows."""
+    x, step = problem.example
+    return isinstance(function(x, step), Distribution) and may_jump(lambda x: function(x, step)._moments()[0], x)

@@ -1,4 +1,4 @@
-"""Checks on what a user's own method returns."""
+"""Checks on what a user's own method returns, and on why a method could not be traced."""
 
 from typing import Any
 
@@ -48,3 +48,24 @@ def failure_status(problem: Problem, states: Vectors, sound: Bool[Array, " T"], 
     invalid = jax.vmap(is_invalid)(states, jnp.roll(states, 1, axis=0), problem.steps, problem.transition_steps)
     sound = sound.at[-1].set(sound[-1] & (jnp.isfinite(log_likelihood) | ~sound.all()))
     return root_cause(flag(invalid, Status.INVALID_MODEL), flag(~sound, Status.NOT_FINITE))
+
+
+def check_derivatives(problem: Problem, user: str, error: Exception) -> None:
+    """After a method has raised `error`: if that is since JAX cannot differentiate the model, say what mends it."""
+    x, step = problem.example
+    functions = {"observation": lambda x: problem.log_observation(x, step)}
+    if not problem.is_simulator:
+        functions["transition"] = lambda x: problem.log_transition(x, x, step)
+    for name, function in functions.items():
+        try:
+            jax.eval_shape(function, x)
+        except (TypeError, ValueError, NotImplementedError):
+            return
+        try:
+            jax.eval_shape(jax.hessian(function), x)
+        except (TypeError, ValueError, NotImplementedError):
+            raise ValueError(
+                f"{user} differentiates {name} both forwards and in reverse, and JAX cannot: it has a custom_vjp, a "
+                "while_loop or a callback. With diffrax, pass adjoint=diffrax.DirectAdjoint() to diffeqsolve. "
+                "Otherwise use custom_jvp, or scan."
+            ) from error

@@ -1,5 +1,6 @@
 """What either form of Laplace's approximation gives, and the statuses that they share."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,8 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._inference.linearise import has_jump, strays_from_tangent
 from .._inference.problem import Problem, Step, distribution_status, state_status
 from .._model.status import Status, flag, root_cause
+from .._numerics.linalg import factorise_covariance
+from .._numerics.trees import detach, take
 from .._numerics.types import Code, Codes, Flag, Matrices, Paths, Scalar, Vector, Vectors
 
 # A failed search is reported at the steps whose score is at least this share of the worst, in squared standard errors.
@@ -50,3 +54,20 @@ def model_status(problem: Problem, path: Vectors, terms: Float[Array, " T"], all
         return jnp.where(jnp.isfinite(term) | (code == Status.NO_DENSITY), code, failure).astype(jnp.int32)
 
     return jax.vmap(one)(path, jnp.roll(path, 1, axis=0), terms, problem.steps, problem.transition_steps)
+
+
+def jump_status(problem: Problem, mode: Vectors, cov: Matrices) -> Codes:
+    """KINK_OR_EDGE where the Gaussian about the mode reaches a step in the model, which its curvature cannot see."""
+    strays = jnp.zeros(problem.length, bool)
+    moves, reads = (has_jump(problem, function) for function in (problem.transition, problem.observation))
+    if not (moves or reads):
+        return flag(strays, Status.KINK_OR_EDGE)
+    problem, mode, cov = detach((problem, mode, cov))
+    states = mode, jax.vmap(factorise_covariance)(cov).root
+    if moves and problem.length > 1:
+        arguments = *take(states, slice(-1)), take(problem.steps, slice(1, None))
+        strays = strays.at[:-1].set(jax.vmap(functools.partial(strays_from_tangent, problem.transition))(*arguments))
+    if reads:
+        seen = ~jnp.isnan(problem.steps.y)
+        strays |= jax.vmap(functools.partial(strays_from_tangent, problem.observation))(*states, problem.steps, seen)
+    return flag(strays, Status.KINK_OR_EDGE)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.trees import is_traced
 from .._pickling import public
+from .labels import in_order_of, is_pandas
 
 
 @public
@@ -56,12 +56,17 @@ def pair_up(y: Any, inputs: Any) -> list[tuple[Any, Any]]:
     """Each series with its inputs."""
     if not isinstance(y, Batch):
         return [(y, inputs)]
+    y = Batch(in_order_of(y.series[0], series, f"y[{i}]", strict=False) for i, series in enumerate(y))
     if inputs is None:
         return [(series, None) for series in y]
     if not isinstance(inputs, Batch) or len(inputs) != len(y):
         given = f"a Batch of {len(inputs)}" if isinstance(inputs, Batch) else f"a {type(inputs).__name__}"
         raise ValueError(f"y is a Batch of {len(y)} series and inputs is {given}; it needs a Batch of {len(y)} too.")
-    return list(zip(y, inputs, strict=True))
+    first = inputs.series[0]
+    return [
+        (series, in_order_of(first, own, f"inputs[{i}]", strict=False))
+        for i, (series, own) in enumerate(zip(y, inputs, strict=True))
+    ]
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
@@ -112,24 +117,6 @@ def as_inputs(inputs: Any, length: int, name: str = "inputs") -> Any:
     return jax.tree.map_with_path(convert, inputs, is_leaf=_is_list_of_numbers)
 
 
-def check_aligned(y: Any, inputs: Any) -> None:
-    """Rows are paired by position, so pandas objects whose labels are in another order would pair wrongly."""
-    if not _is_pandas(y):
-        return
-    for leaf in filter(_is_pandas, jax.tree.leaves(inputs)):
-        if len(leaf) == len(y) and not leaf.index.equals(y.index) and leaf.index.isin(y.index).any():
-            raise ValueError("inputs and y have different pandas indexes; align them, as with inputs.loc[y.index].")
-
-
-def same_columns(future: Any, past: Any) -> Any:
-    """A DataFrame of future inputs with its columns in the order of the past ones, since a model reads by position."""
-    if not (_is_pandas(future) and _is_pandas(past) and future.ndim == past.ndim == 2):
-        return future
-    if set(future.columns) != set(past.columns):
-        raise ValueError(f"future_inputs has columns {list(future.columns)}; it needs {list(past.columns)}.")
-    return future[past.columns]
-
-
 def _check_inputs(label: str, array: np.ndarray) -> None:
     if not np.isfinite(array).all():
         step = np.argwhere(~np.isfinite(array))[0, 0]
@@ -147,11 +134,6 @@ def _is_list_of_numbers(node: Any) -> bool:
     )
 
 
-def _is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
-
-
 def _as_array(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array) or is_traced(value):
         array = jnp.asarray(value)
@@ -166,7 +148,7 @@ def _as_array(name: str, value: Any) -> Any:
 
 
 def _as_numpy(value: Any) -> np.ndarray:
-    if _is_pandas(value):
+    if is_pandas(value):
         for label, column in (value.to_frame() if value.ndim == 1 else value).items():
             if column.dtype.kind in "mM":
                 raise TypeError(f"column {label!r} holds times")

@@ -81,6 +81,7 @@ def wrap(difference: Float[Array, "*shape"], period: Float[Array, "..."] | None)
     """Bring a difference within half a period of zero. A period of 0 or infinity leaves its component alone."""
     if period is None:
         return difference
+    period = jnp.broadcast_to(period, jnp.broadcast_shapes(difference.shape, period.shape))
     periodic = jnp.isfinite(period) & (period > 0)
     period = jnp.where(periodic, period, 1)
     return difference - jnp.where(periodic, period * jnp.round(difference / period), 0)

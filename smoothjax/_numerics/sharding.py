@@ -18,6 +18,9 @@ def sharded_automatically(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         arrays, static = eqx.partition(arguments, eqx.is_array)
+        if any(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(arrays)):
+            # Every loop's first carry, the user's too, would have to be cast to vary over the devices.
+            raise ValueError("Inside jax.shard_map, smoothjax needs check_vma=False; pass that to shard_map.")
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays))]
         mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
         if not mesh.explicit_axes:

@@ -89,7 +89,7 @@ _REDUCTIONS = {
 
 def _broadcast(a: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> np.ndarray:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(a, new), shape)
+    return np.broadcast_to(np.expand_dims(a.transpose(np.argsort(broadcast_dimensions).tolist()), new), shape)
 
 
 def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> np.ndarray:

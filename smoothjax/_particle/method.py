@@ -5,7 +5,6 @@ import numbers
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -14,7 +13,7 @@ from .._inference.modes.guide import can_be_guided, smoothing_guide
 from .._inference.prediction import Predicted
 from .._inference.problem import Problem
 from .._model.series import as_count, as_tolerance
-from .._numerics.memory import check_memory
+from .._numerics.memory import check_memory, default_device
 from .._numerics.types import Codes, Flag, Key, Paths
 from .._pickling import public
 from . import verbs
@@ -150,7 +149,7 @@ class Particle(Method):
         return dataclasses.replace(self, _discount=np.asarray(discount, np.float32))
 
     def _batch_size(self, problem: Problem) -> int:
-        platform = jax.default_backend() if self.mesh is None else self.mesh.devices.flat[0].platform
+        platform = (default_device() if self.mesh is None else self.mesh.devices.flat[0]).platform
         return self.batch_size or choose_batch_size(problem, self.num_particles, platform)
 
     def _select(self, run: Run, operands: Any) -> tuple[Any, Any]:

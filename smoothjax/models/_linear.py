@@ -89,4 +89,5 @@ class LinearGaussian(sj.Model):
 
 
 def _at(matrix: Array, k: Array) -> Array:
-    return matrix[k] if matrix.ndim == 3 else matrix
+    # A stream can outrun a stack. NaN then gives it a status, where plain indexing would repeat the last matrix.
+    return matrix.at[k].get(mode="fill") if matrix.ndim == 3 else matrix

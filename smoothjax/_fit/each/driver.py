@@ -17,6 +17,7 @@ from ..._api.arguments import Call
 from ..._api.compiled import compiled_function
 from ..._inference.method import Method
 from ..._model.model import Model
+from ..._numerics.memory import default_device
 from ..objective import Prior, Term, log_prior
 from ..record import Evaluation, Search
 from ..space import Space
@@ -39,7 +40,7 @@ class Group(NamedTuple):
 
 def choose_width(group: Group, state_size: int, mesh: Mesh | None) -> int:
     devices = 1 if mesh is None else mesh.size
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    platform = (default_device() if mesh is None else mesh.devices.flat[0]).platform
     each = _MATRICES_A_STEP * group.y[0].nbytes * state_size**2
     most = min(_CPU_WIDTH if platform == "cpu" else math.inf, max(1, _MOST_BYTES // each))
     return devices * int(min(most, math.ceil(len(group.y) / devices)))

@@ -18,14 +18,17 @@ from ..._inference.problem import Problem, Step
 from ..._numerics.types import Key, Scalar, Vector
 from ..._particle.resampling import as_weights, systematic
 from ..objective import Objective, Prior, log_prior
-from ..record import Evaluation
+from ..record import Evaluation, Square
 from ..space import Coordinates, Point, Space
 
 Swarm = Float[Array, "M n"]
 # The walk's standard deviation over one whole pass, in a log or logit or as a share of any other parameter's size,
 # falls geometrically between these over the passes. Practice is about 0.02 a step on 50 to 500 steps, cooled by half or
-# more over 50 to 100 passes. Newton's steps finish the search, so it need not cool far.
-_FIRST_SPREAD, _LAST_SPREAD, _PASSES = 0.4, 0.04, 50
+# more over 40 to 100 passes. Newton's steps finish the search, so it need not cool far.
+_FIRST_SPREAD, _LAST_SPREAD, _PASSES = 0.4, 0.04, 40
+# Resampling makes one pass's swarm noisy, so its shape is averaged over this many. A swarm that has collapsed still
+# gives steps of this share of the last spread. Both only steer the first differences.
+_LAST_PASSES, _LEAST_STEP = 15, 0.1
 
 
 @compiled_function
@@ -69,11 +72,12 @@ def _one_pass(
     return swarm, increments.sum()
 
 
-def minimise(objective: Objective, start: Point, num_particles: int) -> tuple[Point, Point]:
-    """The swarm's last mean, and the size that was taken for each coordinate."""
+def minimise(objective: Objective, start: Point, num_particles: int) -> tuple[Point, Point, Square]:
+    """The swarm's last mean; the size that was taken for each coordinate; and columns of about one standard error."""
     dtype = objective.record.dtype
     swarm, share = np.tile(start.astype(dtype), (num_particles, 1)), np.asarray(1 / objective.num_steps, dtype)
     centre, sizes = start, np.where(objective.space.bounded | (start == 0), 1, np.abs(start))
+    covariances = []
     for spread in np.geomspace(_FIRST_SPREAD, _LAST_SPREAD, _PASSES):
         sizes, total = np.where(objective.space.bounded, 1, np.maximum(sizes, np.abs(centre))), 0.0
         for call in objective.calls:
@@ -85,4 +89,7 @@ def minimise(objective: Objective, start: Point, num_particles: int) -> tuple[Po
         centre = np.asarray(swarm, float).mean(axis=0)
         objective.record.add(Evaluation(centre, -total, np.zeros_like(centre), []))
         objective.bar.update()
-    return centre, sizes
+        covariances.append(np.atleast_2d(np.cov(np.asarray(swarm, float).T)) / (spread * sizes))
+    # A swarm of covariance S, which a pass widens by D and the information H narrows again, has S H S = D.
+    steps = np.mean(covariances[-_LAST_PASSES:], axis=0) + np.diag(_LEAST_STEP * _LAST_SPREAD * sizes)
+    return centre, sizes, steps

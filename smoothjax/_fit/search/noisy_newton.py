@@ -13,23 +13,28 @@ Probe = ByScores | ByValues
 
 # The limits here are judgements that trade time against Monte Carlo error; no measurement is on record.
 
-# A fit is ok within this many nats of the maximum. It aims at `_POLISHED_GAIN` (0.14 standard errors), since the
-# information changes with the point; and adds keys until the score's noise alone would cost under `_NOISE_GAIN`.
-CONVERGED_GAIN, _POLISHED_GAIN, _NOISE_GAIN = 0.1, 0.01, 0.015
+# A fit is ok within this many nats of the maximum. Keys are added until the score's noise alone would cost under
+# `_NOISE_GAIN`.
+CONVERGED_GAIN, _NOISE_GAIN = 0.1, 0.015
+# A step that expects less than the first gain ends close enough to measure the information. After one that expects
+# more than the second (a standard error), the rough information is taken again.
+_LAST_STEP_GAIN, _STALE_GAIN = 0.05, 0.5
 # Noise makes the estimated gain a sum of squared normals, which seldom passes this many times its mean.
 _NOISE_MULTIPLE = 2
-_MAX_ROUNDS = 10
+_MAX_NEWTON_STEPS, _MAX_SIMULATOR_STEPS, _MAX_PILOTS = 6, 2, 4
 # A difference across more than this in a log, for each standard error of its length, is biased by several per cent.
 _LOG_STEP_PER_LENGTH = 0.8
 # A Newton step spans at most this many difference steps. It is halved, up to `_MAX_HALVINGS` times, while the loss
 # rises by over `_RISE_ERRORS` Monte Carlo errors. A step that expects less than `CONVERGED_GAIN` is not checked.
 _TRUST_RADIUS, _MAX_HALVINGS, _RISE_ERRORS = 4, 3, 2
-# The fewest keys from which an error is estimated; with a control the noise is far below what matters.
-_MIN_KEYS, _MIN_KEYS_WITH_CONTROL, _PILOT_KEYS = 8, 3, 3
-# An estimate may use as many keys as this number of particles times steps pays for, within these limits. A
+# The fewest keys from which an error is estimated; but with a control the noise is far below what matters, and for a
+# simulator each key is a whole stencil of filters. A rough information takes a third as many.
+_MIN_KEYS, _FEW_KEYS = 9, 3
+# An estimate may use as many keys as this number of particles times steps pays for, from twice the fewest up to
+# these limits. A
 # simulator's draws cost far more than a Gaussian's.
 _PARTICLE_STEP_BUDGET, _SIMULATOR_STEP_BUDGET = 4e8, 1e7
-_INFORMATION_KEYS, _SCORE_KEYS = (8, 100), (16, 400)
+_INFORMATION_KEYS, _SCORE_KEYS = 100, 400
 # A direction is flat if even the longest step changes the loss by less than half of this: for a log, a standard error
 # over 7. Otherwise its curvature must be `_RESOLVED_ERRORS` Monte Carlo errors from zero to give a standard error.
 _FLAT_CURVATURE, _FLAT_ERRORS, _RESOLVED_ERRORS = 3e-3, 2, 3
@@ -55,31 +60,44 @@ class Finisher:
         self._probes, self._known, self._objective = probes, known, probes[0].objective
         self._length, self._bounded = probes[0].length, self._objective.space.bounded
         self._longest = np.where(self._bounded, _LOG_STEP_PER_LENGTH * self._length, 2 * scales)
-        self._flat, self._min_keys = (_FLAT_CURVATURE, _MIN_KEYS) if known is None else (0, _MIN_KEYS_WITH_CONTROL)
+        self._flat = _FLAT_CURVATURE if known is None else 0
+        self._min_keys = _MIN_KEYS if known is None and self._objective.has_gradient else _FEW_KEYS
         self._scales = scales
 
-    def finish(self, z: Point, polish: bool) -> Outcome:
-        """Standard errors at `z`, and whether it is the maximum. With `polish`, Newton's steps come first."""
-        information = self._first_information(z)
+    def finish(self, z: Point, polish: bool, steps: Steps | None = None) -> Outcome:
+        """Standard errors at `z`, and whether it is the maximum. With `polish`, Newton's steps come first.
+
+        `steps` is a guess at the standard errors and their directions.
+        """
+        information = self._first_information(z, steps)
         if not information.steps.size:
             return Outcome(z, True, "converged", self._known)
-        precise, newton = False, self._newton(z, information)
-        for round_number in range(_MAX_ROUNDS):
-            near = newton.is_within(CONVERGED_GAIN if precise else _POLISHED_GAIN) or not polish
-            if near and precise:
-                break
-            moved = z if near or round_number == _MAX_ROUNDS - 2 else self._advance(z, newton)
-            if moved is z and precise:
-                break
-            precise = moved is z
-            if precise:
-                information = self._precise_information(z, information)
-            elif self._known is None:
-                information = self._pilot_information(moved, information.rescaled(self._length, self._longest))
-            z, newton = moved, self._newton(moved, information)
-            if round_number == _MAX_ROUNDS - 2:
-                break
+        # A simulator's rough information is too noisy to steer by, and iterated filtering has ended close.
+        if polish and self._objective.has_gradient:
+            z, information = self._approach(z, information, self._newton(z, information), refresh=self._known is None)
+        information = self._precise_information(z, information)
+        newton = self._newton(z, information)
+        if polish and not newton.is_within(CONVERGED_GAIN):
+            is_far, z = not newton.is_within(_STALE_GAIN), self._approach(z, information, newton, refresh=False)[0]
+            information = self._precise_information(z, information) if is_far else information
+            newton = self._newton(z, information)
         return self._verdict(z, information, newton, polish)
+
+    def _approach(
+        self, z: Point, information: Information, newton: _Newton, refresh: bool
+    ) -> tuple[Point, Information]:
+        damping = 1.0
+        for _ in range(_MAX_NEWTON_STEPS if self._objective.has_gradient else _MAX_SIMULATOR_STEPS):
+            if (moved := self._advance(z, newton._replace(step=damping * newton.step))) is z:
+                break
+            z, before = moved, newton
+            if before.is_within(_LAST_STEP_GAIN):
+                break
+            if refresh and not before.is_within(_STALE_GAIN):
+                information = self._pilot_information(z, information.rescaled(self._length, self._longest))
+            newton = self._newton(z, information)
+            damping /= 1 + (newton.gain > before.gain)  # The last step overshot.
+        return z, information
 
     def _verdict(self, z: Point, information: Information, newton: _Newton, polish: bool) -> Outcome:
         falling = information.curvatures < -_RESOLVED_ERRORS * information.errors - _BOUNDARY_CURVATURE
@@ -95,16 +113,17 @@ class Finisher:
             return Outcome(z + polish * newton.step, True, "converged", self._uncertainty(z, information))
         return Outcome(z, False, reason)
 
-    def _most_keys(self, evaluations: int, limits: tuple[int, int]) -> int:
+    def _most_keys(self, evaluations: int, limit: int) -> int:
         budget = _PARTICLE_STEP_BUDGET if self._objective.has_gradient else _SIMULATOR_STEP_BUDGET
         work = evaluations * self._objective.num_steps * self._objective.method._particles_a_step
-        return int(np.clip(budget / work, *limits))
+        return int(np.clip(budget / work, 2 * self._min_keys, limit))
 
-    def _first_information(self, z: Point) -> Information:
+    def _first_information(self, z: Point, guess: Steps | None) -> Information:
         probe = self._probes[0]
         if self._known is None or not isinstance(probe, ByScores) or probe.control is None:
             lengths = 2 * self._length * self._scales / np.sqrt(self._objective.num_steps)
-            return self._pilot_information(z, np.diag(np.minimum(lengths, self._longest)))
+            steps = np.diag(lengths) if guess is None else self._length * guess
+            return self._pilot_information(z, limited(steps, self._longest))
         spreads = np.sqrt(self._known.cov.diagonal())
         units = np.where(spreads > 0, spreads, 1)
         values, vectors = np.linalg.eigh(self._known.cov / units / units[:, None])
@@ -113,8 +132,10 @@ class Finisher:
         return Information.of(steps, (steps.T @ probe.control[1] @ steps)[None])
 
     def _pilot_information(self, z: Point, steps: Steps) -> Information:
-        for _ in range(_MAX_ROUNDS):
-            found = Information.of(steps, gather(self._probes[-1].information(z, steps), _PILOT_KEYS, 0, bool))
+        for _ in range(_MAX_PILOTS if self._objective.has_gradient else _MAX_SIMULATOR_STEPS):
+            found = Information.of(
+                steps, gather(self._probes[-1].information(z, steps), self._min_keys // _FEW_KEYS, 0, bool)
+            )
             steps = found.rescaled(self._length, self._longest)
             changes = np.abs(steps).max(axis=0) / np.abs(found.steps).max(axis=0)
             if np.all(np.abs(np.log(changes)) < np.log(_SETTLED_FACTOR)):
@@ -164,7 +185,7 @@ class Finisher:
         objective = self._objective
         for halvings in range(_MAX_HALVINGS + 1):
             trial = z + newton.step / 2**halvings
-            keys = [objective.next_key_index() for _ in range(_PILOT_KEYS if newton.gain > CONVERGED_GAIN else 1)]
+            keys = [objective.next_key_index() for _ in range(_FEW_KEYS if newton.gain > CONVERGED_GAIN else 1)]
             after = [objective(trial, key) for key in keys]
             if not all(each.is_finite for each in after):
                 continue
@@ -205,8 +226,8 @@ class Finisher:
         return at_boundary, Information.of(steps, steps.T @ samples @ steps)
 
 
-def finish_or_stop(finisher: Finisher, z: Point, polish: bool) -> Outcome:
+def finish_or_stop(finisher: Finisher, z: Point, steps: Steps | None = None) -> Outcome:
     try:
-        return finisher.finish(z, polish)
+        return finisher.finish(z, True, steps)
     except Stopped as stop:
         return Outcome(z, False, str(stop))

@@ -5,16 +5,16 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._inference.linearise import is_linear_gaussian
+from ..._inference.linearise import has_jump, is_linear_gaussian, strays_from_tangent
 from ..._inference.method import Likelihood
 from ..._inference.problem import Problem, Step
 from ..._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period
 from ..._model.status import Status, flag, root_cause
 from ..._numerics.derivatives import with_derivative_of
 from ..._numerics.linalg import diagonal, epsilon, matmul, wrap
-from ..._numerics.trees import detach
+from ..._numerics.trees import detach, take
 from ..._numerics.types import Code, Flag, Scalar, Vector
 from .forward import FilterRecord
 from .value_rounding import is_below_resolution, updates_lost_to_rounding
@@ -86,4 +86,17 @@ def likelihood(problem: Problem, forward: FilterRecord) -> Likelihood:
         problem.transition_steps,
         updates_lost_to_rounding(problem, forward.update, previous_means),
     )
-    return Likelihood(value, jax.vmap(functools.partial(_status, problem))(*records))
+    status = jax.vmap(functools.partial(_status, problem))(*records)
+    return Likelihood(value, root_cause(status, flag(_strays(problem, forward), Status.POOR_LINEARISATION)))
+
+
+def _strays(problem: Problem, forward: FilterRecord) -> Bool[Array, " T"]:
+    """Where the filter's own spread reaches a step or a sharp bend, in the transition from it or in the observation."""
+    strays, states = jnp.zeros(problem.length, bool), (forward.mean, forward.update.root)
+    if problem.length > 1 and not is_linear_gaussian(problem, problem.transition):
+        arguments = *take(states, slice(-1)), take(problem.steps, slice(1, None))
+        strays = strays.at[1:].set(jax.vmap(functools.partial(strays_from_tangent, problem.transition))(*arguments))
+    if has_jump(problem, problem.observation):
+        seen = ~jnp.isnan(problem.steps.y)
+        strays |= jax.vmap(functools.partial(strays_from_tangent, problem.observation))(*states, problem.steps, seen)
+    return strays
