@@ -8,6 +8,8 @@ from ._pickling import register_moved_modules
 if TYPE_CHECKING:
     from . import models as models
     from . import plot as plot
+    from ._api.stream import Stream as Stream
+    from ._api.stream import stream as stream
     from ._api.verbs import filter as filter
     from ._api.verbs import forecast as forecast
     from ._api.verbs import log_likelihood as log_likelihood
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
     from ._model.status import StatusWarning as StatusWarning
     from ._particle.diagnostics import ParticleDiagnostics as ParticleDiagnostics
     from ._particle.method import Particle as Particle
+    from ._results.checks import LaggedResult as LaggedResult
     from ._results.checks import ResidualResult as ResidualResult
     from ._results.checks import SignalResult as SignalResult
     from ._results.results import FilterResult as FilterResult
@@ -58,8 +61,9 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command's --help does not wait for JAX.
 _NAMES = {
     "_api.verbs": ("filter", "forecast", "log_likelihood", "residuals", "sample", "signal", "simulate", "smooth"),
+    "_api.stream": ("Stream", "stream"),
     "_fit.compare": ("Comparison", "compare"),
-    "_results.checks": ("ResidualResult", "SignalResult"),
+    "_results.checks": ("LaggedResult", "ResidualResult", "SignalResult"),
     "_fit.fit": ("fit",),
     "_fit.each.fit_each": ("fit_each",),
     "_fit.each.result": ("FitEachResult",),

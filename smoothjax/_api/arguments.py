@@ -3,17 +3,15 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._inference.binding import check_gaps
 from .._inference.method import Method
-from .._model.checks import check_key, check_model, working_dtype
+from .._model.checks import check_key, check_model
 from .._model.labels import check_aligned
 from .._model.model import Model
 from .._model.series import Batch, as_inputs, as_observations, pair_up
-from .._numerics.trees import is_traced, take
 from .._numerics.types import Key
 from .._particle.method import Particle
 
@@ -65,29 +63,3 @@ def check_batch(model: Model, y: Any, inputs: Any, method: Method | None, key: K
     if isinstance(y, Batch) and calls[0].method.is_random:
         return [call._replace(key=jax.random.fold_in(call.key, i)) for i, call in enumerate(calls)]
     return calls
-
-
-def padded_lengths(lengths: set[int]) -> dict[int, int]:
-    """For each length, one of at most twice its size, chosen so that few need compiling."""
-    targets, target = {}, 0
-    for length in sorted(lengths, reverse=True):
-        target = targets[length] = target if 2 * length >= target >= length > 1 else length
-    return targets
-
-
-def padded(calls: list[Call]) -> list[Call]:
-    """The series lengthened by missing steps, where that leaves the likelihood alone."""
-    if not calls[0].method._ignores_trailing_gaps:
-        return calls
-    targets = padded_lengths({len(call.y) for call in calls})
-    return [pad(call, targets[len(call.y)]) for call in calls]
-
-
-def pad(call: Call, target: int) -> Call:
-    length, dtype = len(call.y), working_dtype(call.model, call.y, call.inputs)
-    if target == length:
-        return call
-    numpy = jnp if is_traced(call.y) else np
-    gaps = np.full((target - length, *call.y.shape[1:]), np.nan, dtype)
-    y = numpy.concatenate([numpy.asarray(call.y, dtype), gaps])
-    return call._replace(y=y, inputs=take(call.inputs, np.minimum(np.arange(target), length - 1)))

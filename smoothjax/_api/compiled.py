@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._inference.binding import bind, data_status
 from .._inference.method import Likelihood, Method, completed
-from .._inference.prediction import NUM_DRAWS, Margins
+from .._inference.prediction import NUM_DRAWS, Margins, Predicted
 from .._inference.problem import Problem
 from .._inference.simulation import simulate_series
 from .._inference.validation import as_shaped, as_status, check_derivatives, failure_status
@@ -67,10 +67,13 @@ class LogLikelihood(NamedTuple):
     stderr: Scalar  # Its Monte Carlo error, where the method knows one; else zero.
 
 
-def prepare(model: Model, y: Array, inputs: Any, method: Method, name: str) -> Problem:
+def prepare(model: Model, y: Array, inputs: Any, method: Method, name: str, length: Array | None = None) -> Problem:
+    """Steps from `length` on are padding, which repeats the last index so that the model is asked nothing new."""
     problem = bind(model, y, inputs, len(y))
     method.check(problem, name)
-    return problem
+    if length is None:
+        return problem
+    return eqx.tree_at(lambda p: p.steps.k, problem, jnp.minimum(problem.steps.k, length - 1))
 
 
 def _checked_likelihood(problem: Problem, method: Method, likelihood: Likelihood) -> Likelihood:
@@ -85,7 +88,7 @@ def with_data_status(problem: Problem, method: Method, status: Codes) -> Codes:
     return first_failure(root_cause(data_status(problem), status))
 
 
-def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) -> dict[str, Array]:
+def masked_estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) -> dict[str, Array]:
     return {
         "state": problem.to_state_shape(mask_failed(state, failed, problem)),
         "cov": problem.to_cov_shape(mask_failed(cov, failed, problem)),
@@ -97,9 +100,7 @@ def _estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Array) ->
 def log_likelihood(
     model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array
 ) -> tuple[LogLikelihood, Any]:
-    """Steps from `length` on are padding, which repeats the last index so that the model is asked nothing new."""
-    problem = prepare(model, y, inputs, method, "log_likelihood")
-    problem = eqx.tree_at(lambda p: p.steps.k, problem, jnp.minimum(problem.steps.k, length - 1))
+    problem = prepare(model, y, inputs, method, "log_likelihood", length)
     (value, status), quality = method._run("log_likelihood", problem, key)
     source = f"{type(method).__name__}.log_likelihood"
     value, status = as_shaped(value, (), problem, f"value from {source}"), as_status(status, problem, source)
@@ -110,15 +111,17 @@ def log_likelihood(
 
 
 @verb
-def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tuple[SmoothResult, Any]:
-    problem = prepare(model, y, inputs, method, "smooth")
+def smooth(
+    model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array | None = None
+) -> tuple[SmoothResult, Any]:
+    problem = prepare(model, y, inputs, method, "smooth", length)
     found, quality = method._run("smooth", problem, key)
     found = completed(method, problem, found, "smooth")
     likelihood = _checked_likelihood(problem, method, Likelihood(found.log_likelihood, found.status))
     status = first_failure(likelihood.status, found.state_status)
     failed = is_fatal(status).any()
     return SmoothResult(
-        **_estimate(problem, found.state, found.cov, failed),
+        **masked_estimate(problem, found.state, found.cov, failed),
         lag_one_cov=problem.to_cov_shape(mask_failed(found.lag_one_cov, failed, problem)),
         log_likelihood=likelihood.value,
         status=status,
@@ -127,15 +130,17 @@ def smooth(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tup
 
 
 @verb
-def filter(model: Model, y: Array, inputs: Any, method: Method, key: Key) -> tuple[FilterResult, Any]:
-    problem = prepare(model, y, inputs, method, "filter")
+def filter(
+    model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array | None = None
+) -> tuple[FilterResult, Any]:
+    problem = prepare(model, y, inputs, method, "filter", length)
     found, quality = method._run("filter", problem, key)
     found = completed(method, problem, found, "filter")
     likelihood = _checked_likelihood(problem, method, Likelihood(found.log_likelihood, found.status))
     # The steps before a failure are returned, so they keep their own statuses.
     status = with_data_status(problem, method, root_cause(likelihood.status, found.state_status))
     return FilterResult(
-        **_estimate(problem, found.state, found.cov, from_first(is_fatal(status))),
+        **masked_estimate(problem, found.state, found.cov, from_first(is_fatal(status))),
         mean=problem.to_state_shape(mask_failed(found.mean, from_first(is_fatal(likelihood.status)), problem)),
         log_likelihood=likelihood.value,
         status=status,
@@ -165,14 +170,21 @@ def forecast(
     model: Model, y: Array, inputs: Any, method: Method, key: Key, steps: int, future: Any
 ) -> tuple[ForecastResult, Any]:
     past = prepare(model, y, inputs, method, "forecast")
-    width = (past.size + math.prod(past.observation_shape)) * past.dtype.itemsize
-    check_memory(2 * steps * width * (NUM_DRAWS if method._forecasts_by_drawing else 4), f"steps (now {steps:,})")
+    check_forecast_memory(past, method, steps)
     padded = jnp.concatenate([y.astype(past.dtype), jnp.full((steps, *y.shape[1:]), jnp.nan, past.dtype)])
     future = jax.tree.map(lambda a, b: b.astype(a.dtype) if eqx.is_inexact_array(a) else b, inputs, future)
     whole = bind(model, padded, join(inputs, future), len(padded))
     found, quality = method._run("_forecast", past, whole, key)
-    status = with_data_status(whole, method, found.status)
-    failed = from_first(is_fatal(status))[len(y) :]
+    return forecast_result(whole, found, with_data_status(whole, method, found.status), steps), quality
+
+
+def check_forecast_memory(problem: Problem, method: Method, steps: int) -> None:
+    width = (problem.size + math.prod(problem.observation_shape)) * problem.dtype.itemsize
+    check_memory(2 * steps * width * (NUM_DRAWS if method._forecasts_by_drawing else 4), f"steps (now {steps:,})")
+
+
+def forecast_result(whole: Problem, found: Predicted, status: Codes, steps: int) -> ForecastResult:
+    failed = from_first(is_fatal(status))[-steps:]
 
     def prediction(margins: Margins, shape: tuple[int, ...]) -> Prediction:
         mean, stderr = (
@@ -185,8 +197,8 @@ def forecast(
         )
         return Prediction(mean, stderr, draws, mean.ndim)
 
-    state = prediction(found.state, past.state_shape)
-    return ForecastResult(status, state, prediction(found.observation, past.observation_shape)), quality
+    state = prediction(found.state, whole.state_shape)
+    return ForecastResult(status, state, prediction(found.observation, whole.observation_shape))
 
 
 @compiled_function

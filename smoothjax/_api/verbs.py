@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._inference.method import Method
 from .._model.checks import check_key, check_model
-from .._model.labels import in_order_of, misdated
+from .._model.labels import Names, column_names, in_order_of, misdated
 from .._model.model import Model
 from .._model.series import as_count, as_inputs
 from .._model.status import StatusWarning
@@ -23,14 +23,15 @@ from .._results.checks import ResidualResult, SignalResult, labels_of
 from .._results.report import describe_status
 from .._results.results import FilterResult, ForecastResult, Result, SampleResult, SmoothResult
 from . import checking, compiled
-from .arguments import check_batch, check_call, padded
+from .arguments import check_batch, check_call
+from .padding import estimated, log_likelihoods
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 # In nats. A difference of about one is what decides between models, by the AIC or a likelihood ratio.
 _MOST_SILENT_ERROR = 1.0
 
 
-def _warn(verb: str, statuses: list[Codes], stacklevel: int) -> None:
+def warn_of_status(verb: str, statuses: list[Codes], stacklevel: int) -> None:
     for i, status in enumerate(statuses):
         if not is_traced(status) and np.any(np.asarray(status)):
             where = f" for series {i}" if len(statuses) > 1 else ""
@@ -45,8 +46,8 @@ def warn_if_uncertain(verb: str, errors: list[Scalar], stacklevel: int) -> None:
         warnings.warn(message, StatusWarning, stacklevel + 1)
 
 
-def _reported(verb: str, result: AnyResult) -> AnyResult:
-    _warn(verb, [result.status], stacklevel=3)
+def reported(verb: str, result: AnyResult) -> AnyResult:
+    warn_of_status(verb, [result.status], stacklevel=3)
     return result
 
 
@@ -73,7 +74,7 @@ def smooth(
         low, high = result.interval(0.95)
         ```
     """
-    return _reported("smooth", compiled.smooth(*check_call(model, y, inputs, method, key)))
+    return reported("smooth", estimated(compiled.smooth, check_call(model, y, inputs, method, key)))
 
 
 @public
@@ -98,7 +99,7 @@ def filter(
         latest = sj.filter(model, y).state[-1]
         ```
     """
-    return _reported("filter", compiled.filter(*check_call(model, y, inputs, method, key)))
+    return reported("filter", estimated(compiled.filter, check_call(model, y, inputs, method, key)))
 
 
 @public
@@ -123,11 +124,8 @@ def log_likelihood(
         value = sj.log_likelihood(model, y)
         ```
     """
-    calls = check_batch(model, y, inputs, method, key)
-    each = [
-        compiled.log_likelihood(*long, np.asarray(len(call.y))) for call, long in zip(calls, padded(calls), strict=True)
-    ]
-    _warn("log_likelihood", [likelihood.status for likelihood in each], stacklevel=2)
+    each = log_likelihoods(check_batch(model, y, inputs, method, key))
+    warn_of_status("log_likelihood", [likelihood.status for likelihood in each], stacklevel=2)
     if not is_traced(each) and not any(likelihood.status.any() for likelihood in each):
         warn_if_uncertain("log_likelihood", [likelihood.stderr for likelihood in each], stacklevel=2)
     return functools.reduce(jnp.add, (likelihood.value for likelihood in each))
@@ -167,7 +165,7 @@ def sample(
     """
     call = check_call(model, y, inputs, method, key)
     check_key(key, "sample")
-    return _reported("sample", compiled.sample(*call, as_count("num_paths", num_paths)))
+    return reported("sample", compiled.sample(*call, as_count("num_paths", num_paths)))
 
 
 @public
@@ -204,16 +202,21 @@ def forecast(
         ```
     """
     call, steps = check_call(model, y, inputs, method, key), as_count("steps", steps)
-    if inputs is not None and future_inputs is None:
-        raise ValueError(f"inputs were given but no future_inputs; the model needs them for the {steps} future steps.")
-    past, future = call.inputs, as_inputs(in_order_of(inputs, future_inputs, "future_inputs"), steps, "future_inputs")
-    rows = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (past, future)]
-    if rows[0] != rows[1]:
-        raise ValueError(f"future_inputs has rows of shape {rows[1]}; it needs those of inputs, {rows[0]}.")
+    past, future = call.inputs, checked_future(call.inputs, column_names(inputs), future_inputs, steps)
     if (dates := misdated((y, inputs), future_inputs)) is not None:
         warnings.warn(f"forecast takes future_inputs as the next {steps} steps; {dates}.", StatusWarning, 2)
     model.check_series(len(call.y) + steps, join(past, future))
-    return _reported("forecast", compiled.forecast(*call, steps, future))
+    return reported("forecast", compiled.forecast(*call, steps, future))
+
+
+def checked_future(past: Any, names: Names, future_inputs: Any, steps: int) -> Any:
+    if past is not None and future_inputs is None:
+        raise ValueError(f"inputs were given but no future_inputs; the model needs them for the {steps} future steps.")
+    future = as_inputs(in_order_of(names, future_inputs, "future_inputs"), steps, "future_inputs")
+    rows = [jax.tree.map(lambda leaf: str(leaf.shape[1:]), tree) for tree in (past, future)]
+    if rows[0] != rows[1]:
+        raise ValueError(f"future_inputs has rows of shape {rows[1]}; it needs those of inputs, {rows[0]}.")
+    return future
 
 
 @public
@@ -239,7 +242,7 @@ def signal(
         ```
     """
     result = checking.signal(*check_call(model, y, inputs, method, key))
-    return _reported("signal", dataclasses.replace(result, _labels=labels_of(y)))
+    return reported("signal", dataclasses.replace(result, _labels=labels_of(y)))
 
 
 @public
@@ -268,7 +271,7 @@ def residuals(
         ```
     """
     result = checking.residuals(*check_call(model, y, inputs, method, key))
-    return _reported("residuals", dataclasses.replace(result, _labels=labels_of(y)))
+    return reported("residuals", dataclasses.replace(result, _labels=labels_of(y)))
 
 
 @public

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._api import compiled
-from .._api.arguments import padded
+from .._api.padding import log_likelihoods
 from .._results.report import describe_status
 from . import monte_carlo
 from .objective import Objective
@@ -81,9 +81,7 @@ def _verified(objective: Objective, outcome: Outcome) -> Estimate:
     model, errors = objective.model_at(outcome.z), ()
     calls = [call._replace(model=model) for call in objective.calls]
     if objective.record.is_likelihood:
-        pairs = zip(calls, padded(calls), strict=True)
-        each = [compiled.log_likelihood(*long, np.asarray(len(call.y))) for call, long in pairs]
-        values, statuses, errors = zip(*each, strict=True)
+        values, statuses, errors = zip(*log_likelihoods(calls), strict=True)
     else:
         results = [compiled.smooth(*call) for call in calls]
         values, statuses = zip(*((result.log_likelihood, result.status) for result in results), strict=True)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._api import compiled
-from .._api.arguments import Call, padded
+from .._api.arguments import Call
+from .._api.padding import padded
 from .._inference.method import Method
 from .._model.checks import working_dtype
 from .._model.model import Model
@@ -93,9 +94,11 @@ class Objective:
     def use_method(self, method: Method) -> None:
         """Evaluate with this method in place of the user's."""
         calls = [call._replace(method=method) for call in self.calls]
+        # A lone series is not padded: a search evaluates it so often that the added steps would outweigh compiling.
+        may_pad = self._loss is None and len(calls) > 1
         self._terms = [
             Term(self.space, _on_device(long), jnp.asarray(len(call.y)), self._loss)
-            for call, long in zip(calls, padded(calls) if self._loss is None else calls, strict=True)
+            for call, long in zip(calls, padded(calls) if may_pad else calls, strict=True)
         ]
 
     def under(self, method: Method) -> "Objective":

@@ -15,6 +15,7 @@ from .._numerics.types import Codes, Key, Matrices, Scalar, Vectors
 from .._pickling import public
 from .prediction import Margins, Predicted, predict_from_gaussian
 from .problem import Problem
+from .recursion import Recursion
 from .residuals import AtMode, FilterDraws, FilterMoments, Innovations
 from .signal import signal_of_gaussian
 from .validation import as_shaped, as_status, failure_status
@@ -131,6 +132,16 @@ class Method(Stored):
         return (
             FilterMoments(found.mean, found.cov, status) if self._implements("filter") else AtMode(found.state, status)
         )
+
+    def _recursion(self) -> Recursion:
+        raise ValueError(
+            f"{type(self).__name__} cannot take one step at a time, as a stream needs; use method=Kalman() or "
+            "method=Particle()."
+        )
+
+    def _may_pad(self, problem: Problem) -> bool:
+        """Whether missing steps at the end leave every earlier result alone, random numbers included."""
+        return False
 
     def _for_model(self, model: Model) -> "Method":
         """The same method, with whatever a model that is not traced lets it leave uncompiled."""

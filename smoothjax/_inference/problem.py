@@ -67,6 +67,8 @@ class Problem(eqx.Module):
     transition_factors: Factored | None = None
     # The type in which the model draws and is given a state of whole numbers. Methods hold it as floats all the same.
     whole_type: Any = eqx.field(static=True, default=None)
+    # Whether the steps are a stretch of a stream, so that the first may have a transition, even if it is the only one.
+    is_window: bool = eqx.field(static=True, default=False)
 
     def factored(self) -> "Problem":
         """The same problem, with the covariances that never change factored once, outside any loop."""
@@ -100,6 +102,8 @@ class Problem(eqx.Module):
     @property
     def transition_steps(self) -> Step:
         """The steps as `transition` sees them. Step 0 has none, so it borrows step 1's for a scan to discard."""
+        if self.is_window:
+            return self.steps._replace(k=jnp.maximum(self.steps.k, 1))
         return join(take(self.steps, slice(1, 2) if self.length > 1 else slice(1)), take(self.steps, slice(1, None)))
 
     @property
@@ -129,7 +133,7 @@ class Problem(eqx.Module):
 
     def transition(self, x: Vector, step: Step) -> Any:
         """The distribution of the state at `step`, given that the one before was `x`."""
-        if self.length == 1:
+        if self.length == 1 and not self.is_window:
             return self.initial()  # There is no valid k; the result is discarded.
         return self._prepare(self.model.transition(self._for_model(x), step.k, step.u), self.transition_factors)
 

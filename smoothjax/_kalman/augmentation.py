@@ -76,15 +76,19 @@ def _scales(information: Float[Array, "*T d d"]) -> Float[Array, "*T d"]:
     return jnp.sqrt(jnp.where(squares > 0, squares, 1))
 
 
+def scaled_eigenvectors(information: Matrix) -> tuple[Vector, Matrix, Bool[Array, " d"]]:
+    """The scales that give it a unit diagonal, its eigenvectors on those, and which of them are undetermined."""
+    scales = _scales(information)
+    values, vectors = jnp.linalg.eigh(detach(information) / (scales[:, None] * scales[None]))
+    return scales, vectors, values < _NULL_EPS * len(values) * epsilon(values)
+
+
 def regress(problem: Problem, filtered: Filtered, unknowns: Unknowns) -> Regression:
     regressors = filter_loadings(problem, filtered, unknowns.loadings)[1].mT
     design, innovations = regressors.reshape(-1, problem.size), filtered.innovation.ravel()
     information = gram(design.T) + jnp.diag(unknowns.precision)
-    scales = _scales(information)
+    scales, vectors, is_null = scaled_eigenvectors(information)
     units, identity = scales[:, None] * scales[None], jnp.eye(problem.size, dtype=problem.dtype)
-
-    values, vectors = jnp.linalg.eigh(detach(information) / units)
-    is_null = values < _NULL_EPS * problem.size * epsilon(values)
     null = jnp.where(is_null[:, None], vectors.T, 0)
     cholesky = jnp.linalg.cholesky(information / units + gram(null.T))
     root = solve_triangular(cholesky, identity, lower=True) / scales[None]

@@ -27,6 +27,7 @@ from .._numerics.trees import detach, is_traced
 from .._numerics.types import Codes, Key, Paths, Vectors
 from .._pickling import public
 from . import verbs
+from .recursion import KalmanRecursion
 
 
 @public
@@ -168,6 +169,12 @@ class Kalman(Method):
             return dataclasses.replace(self, _proper_start=not is_traced(model) and not may_be_diffuse(model))
         except (TypeError, AttributeError, IndexError):
             return self  # Binding the model meets the same error, and explains it.
+
+    def _recursion(self) -> KalmanRecursion:
+        return KalmanRecursion()
+
+    def _may_pad(self, problem: Problem) -> bool:
+        return True
 
     def _narrowed(self, problem: Problem) -> Problem:
         return dataclasses.replace(problem, may_be_diffuse=False) if self._proper_start else problem

@@ -23,12 +23,13 @@ from . import augmentation, covariance, many_series
 from .augmentation import UNDETERMINED_SHARE, Regression
 from .record import Filtered
 from .square_root import backward
-from .square_root.forward import FilterRecord, run_filter
+from .square_root.forward import FilterRecord, Start, run_filter
 from .square_root.likelihood import likelihood, standardised_innovation
 from .square_root.value_rounding import smoothed_variance_status
 from .start import Unknowns, split_diffuse, split_vague
 
 Output = TypeVar("Output")
+Resumed = tuple[Start, Unknowns | None]  # In place of the model's first state. It needs the square-root form.
 
 
 class Summary(NamedTuple):
@@ -67,7 +68,7 @@ class _Forward(NamedTuple):
             return plain(), summary
 
         def with_regression() -> tuple[Output, Summary]:
-            filtered = self.record if isinstance(self.record, Filtered) else _whitened(self.record)
+            filtered = self.record if isinstance(self.record, Filtered) else whitened(self.record)
             regression = augmentation.regress(self.problem, filtered, unknowns)
             imprecise = regression.imprecise | (~jnp.isfinite(regression.log_likelihood) & ~summary.status.any())
             status = root_cause(summary.status, flag(imprecise & (self.problem.steps.k == 0), Status.LOW_PRECISION))
@@ -91,14 +92,19 @@ def _suits_covariance_form(problem: Problem) -> bool:
     return large and problem.dtype == jnp.float64 and not angles and is_linear(problem)
 
 
-def _forward(problem: Problem, square_root: bool, **options: bool) -> _Forward:
+def first_state(problem: Problem) -> Resumed:
+    initial, unknowns = split_diffuse(problem)
+    return Start.of(initial), unknowns
+
+
+def _forward(problem: Problem, square_root: bool, resumed: Resumed | None = None, **options: bool) -> _Forward:
     if square_root or not _suits_covariance_form(problem):
-        initial, unknowns = split_diffuse(problem)
-        record = run_filter(problem, initial, **options)
-        value, status = likelihood(problem, record)
+        start, unknowns = resumed or first_state(problem)
+        record = run_filter(problem, start, **options)
+        value, status = likelihood(problem, start, record)
         if not is_linear(problem):  # There is no state at which to linearise a diffuse component.
             status, unknowns = with_diffuse_failure(status, problem.is_diffuse), None
-        innovations = with_derivative_of(jax.vmap(standardised_innovation)(record), _whitened(record).innovation)
+        innovations = with_derivative_of(jax.vmap(standardised_innovation)(record), whitened(record).innovation)
         return _Forward(problem, record, Summary(value, status, innovations, jnp.int32(0)), unknowns)
 
     initial_cov, unknowns = split_vague(problem)
@@ -119,7 +125,7 @@ def _forward(problem: Problem, square_root: bool, **options: bool) -> _Forward:
     )
 
 
-def _whitened(record: FilterRecord) -> Filtered:
+def whitened(record: FilterRecord) -> Filtered:
     def one(record: FilterRecord) -> Filtered:
         used, posterior = record.update.scales != 0, record.posterior
         # Factored in reverse order, so that the whitener is lower triangular: each component is given the earlier ones.
@@ -160,10 +166,10 @@ def filter(problem: Problem, square_root: bool) -> tuple[Moments, Summary]:
 
 
 def smooth(
-    problem: Problem, square_root: bool, design: Float[Array, "T n p"] | None = None
+    problem: Problem, square_root: bool, design: Float[Array, "T n p"] | None = None, resumed: Resumed | None = None
 ) -> tuple[Moments, Summary, Codes]:
     """The last codes are for the states alone. With `design`, `undetermined` is of `design @ x`, and not of x."""
-    forward = _forward(problem, square_root, smoothing=True)
+    forward = _forward(problem, square_root, resumed, smoothing=True)
     record, determined = (
         forward.record,
         jnp.zeros(forward.record.mean.shape if design is None else design.shape[:2], bool),
@@ -218,9 +224,11 @@ def sample(problem: Problem, key: Key, num_paths: int) -> tuple[Paths, Vectors, 
     return drawn, forward.record.mean, found._replace(status=with_diffuse_failure(found.status, improper))
 
 
-def forecast(past: Problem, whole: Problem, square_root: bool) -> tuple[Predicted, Vectors, Summary]:
+def forecast(
+    past: Problem, whole: Problem, square_root: bool, resumed: Resumed | None = None
+) -> tuple[Predicted, Vectors, Summary]:
     """Also the filter's means. The prediction's own statuses are those of the future steps alone."""
-    forward = _forward(past, square_root)
+    forward = _forward(past, square_root, resumed)
     mean, cov = (x[-1] for x in _filtered_moments(forward))
 
     def augment(filtered: Filtered, unknowns: Unknowns, regression: Regression) -> tuple:

@@ -132,6 +132,9 @@ class Laplace(Method):
     def _for_gradient_steps(self, problems: list[Problem]) -> "Laplace":
         return self if all(map(has_gaussian_posterior, problems)) else dataclasses.replace(self, num_starts=0)
 
+    def _may_pad(self, problem: Problem) -> bool:
+        return has_additive_noise(problem)
+
     def _one_step(self, problem: Problem, key: Key) -> AtMode:
         fit, likelihood = self._approximate(problem)
         return AtMode(fit.mode, likelihood.status)

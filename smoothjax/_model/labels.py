@@ -27,17 +27,23 @@ def check_aligned(y: Any, inputs: Any) -> None:
             raise ValueError(f"{names} have different pandas indexes; align them, as with inputs.loc[y.index].")
 
 
-def in_order_of(first: Any, later: Any, name: str, strict: bool = True) -> Any:
-    """`later`, with each frame's columns in the order of the frame at the same place in `first`.
+Names = tuple[tuple[tuple, tuple], ...]  # The place of each frame in a pytree, and its columns.
+
+
+def column_names(tree: Any) -> Names:
+    return tuple((path, tuple(names)) for path, leaf in _tables(tree) if (names := _columns(leaf)))
+
+
+def in_order_of(names: Names, later: Any, name: str, strict: bool = True, is_row: bool = False) -> Any:
+    """`later`, with each frame's columns in the order of `names`. If `is_row`, a pandas Series is one row of a frame.
 
     Unless `strict`, frames with other names are left as they are.
     """
-    if not (known := {path: names for path, leaf in _tables(first) if (names := _columns(leaf))}):
-        return later
 
     def ordered(path: tuple, table: Any) -> Any:
-        wanted, own = known.get(path), _columns(table)
-        if wanted is None or own is None or own == wanted:
+        wanted = list(dict(names).get(path, ()))
+        own = list(table.index) if is_row and is_pandas(table) and table.ndim == 1 else _columns(table)
+        if not wanted or own is None or own == wanted:
             return table
         if len(own) == len(set(own)) == len(wanted) and set(own) == set(wanted):
             return table[wanted] if is_pandas(table) else table.select(wanted)
@@ -45,7 +51,7 @@ def in_order_of(first: Any, later: Any, name: str, strict: bool = True) -> Any:
             raise ValueError(f"{name}{jax.tree_util.keystr(path)} has columns {own}; it needs {wanted}.")
         return table
 
-    return jax.tree.map_with_path(ordered, later)
+    return jax.tree.map_with_path(ordered, later) if names else later
 
 
 def _tables(tree: Any) -> list[tuple[tuple, Any]]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.trees import is_traced
 from .._pickling import public
-from .labels import in_order_of, is_pandas
+from .labels import column_names, in_order_of, is_pandas
 
 
 @public
@@ -56,13 +56,14 @@ def pair_up(y: Any, inputs: Any) -> list[tuple[Any, Any]]:
     """Each series with its inputs."""
     if not isinstance(y, Batch):
         return [(y, inputs)]
-    y = Batch(in_order_of(y.series[0], series, f"y[{i}]", strict=False) for i, series in enumerate(y))
+    names = column_names(y.series[0])
+    y = Batch(in_order_of(names, series, f"y[{i}]", strict=False) for i, series in enumerate(y))
     if inputs is None:
         return [(series, None) for series in y]
     if not isinstance(inputs, Batch) or len(inputs) != len(y):
         given = f"a Batch of {len(inputs)}" if isinstance(inputs, Batch) else f"a {type(inputs).__name__}"
         raise ValueError(f"y is a Batch of {len(y)} series and inputs is {given}; it needs a Batch of {len(y)} too.")
-    first = inputs.series[0]
+    first = column_names(inputs.series[0])
     return [
         (series, in_order_of(first, own, f"inputs[{i}]", strict=False))
         for i, (series, own) in enumerate(zip(y, inputs, strict=True))
@@ -160,3 +161,24 @@ def _as_numpy(value: Any) -> np.ndarray:
     if array.dtype.kind not in "biufcO":
         raise TypeError(f"it holds values of type {array.dtype}")
     return array.astype(float) if array.dtype == object else array
+
+
+def as_row(name: str, value: Any, like: Any) -> Any:
+    """One step of `y` or of the inputs, with the structure, shapes and types of `like`."""
+
+    def convert(path: Any, wanted: Any, leaf: Any) -> Any:
+        label = name + jax.tree_util.keystr(path)
+        array = _as_array(label, np.full(wanted.shape, np.nan) if leaf is None else leaf)
+        if array.shape != wanted.shape and not array.size == wanted.size == 1:
+            raise ValueError(f"{label} has shape {array.shape}; it needs that of one step, {wanted.shape}.")
+        if array.dtype.kind == "f" and wanted.dtype.kind != "f":
+            raise ValueError(f"{label} is a float, but the stream began with {wanted.dtype}; begin it with floats.")
+        if not is_traced(array) and (np.isinf(array).any() if name == "y" else not np.isfinite(array).all()):
+            raise ValueError(f"{label} is {array}; it needs finite values. Only y may be missing, as NaN.")
+        return array.reshape(wanted.shape).astype(wanted.dtype)
+
+    if like is None and value is not None:
+        raise ValueError(f"{name} was given, but the stream began without inputs.")
+    if like is not None and value is None and name != "y":
+        raise ValueError(f"The stream began with inputs, so each update needs {name}.")
+    return jax.tree.map_with_path(convert, like, value)

@@ -11,7 +11,7 @@ from .._inference.problem import Problem, Step, is_pathwise
 from .._model.distributions.continuous import Distribution
 from .._numerics.derivatives import derivative_only, mask_failed_derivative, recomputed
 from .._numerics.linalg import wrap
-from .._numerics.rows import component_sum, first_particle, weighted_sum
+from .._numerics.rows import as_rows, component_sum, first_particle, weighted_sum
 from .._numerics.trees import select, take
 from .._numerics.types import Rows, Scalar, Vector, Vectors, Weights
 from .._numerics.unrolling import over_particles
@@ -76,8 +76,10 @@ def observation_log_weights(problem: Problem, particles: Rows, step: Step) -> We
     return mask_failed_derivative(log_weights, jnp.any(log_weights == -jnp.inf), problem.model)
 
 
-def run_filter(problem: Problem, keys: StepKeys, count: int, discount: float) -> tuple[History, FilterSummary]:
-    """`keys` has one entry a step."""
+def run_filter(
+    problem: Problem, keys: StepKeys, count: int, discount: float, before: Cloud | None = None
+) -> tuple[History, FilterSummary]:
+    """`keys` has one entry a step. `before` is the cloud that a window of a stream goes on from."""
     dtype, period = problem.dtype, problem.period
     if not is_pathwise(problem.transition(*problem.example)):
         discount **= _SCORE_DISCOUNT_EXPONENT
@@ -114,6 +116,8 @@ def run_filter(problem: Problem, keys: StepKeys, count: int, discount: float) ->
 
     drawn = draw(lambda _: problem.initial(), jnp.zeros((problem.size, count), dtype), take(keys.stream, 0))
     start = Cloud(*drawn, jnp.arange(count, dtype=jnp.int32))
+    if before is not None:
+        start = select(problem.steps.k[0] == 0, start, before._replace(particles=as_rows(before.particles)))
     last, (parents, summary) = jax.lax.scan(
         recomputed(forward_step), start, (problem.steps, problem.transition_steps, keys)
     )

@@ -85,23 +85,23 @@ def _monte_carlo_error(
     offsets = jnp.where(is_finite, each - jax.lax.sort(each)[(is_finite.sum() - 1) // 2], 0)
     upper_variance = jnp.maximum(2 * jnp.sum(jnp.maximum(offsets, 0) ** 2) / count, from_weights.sum())
     offsets = jnp.maximum(offsets, -_WINSORISED_DEVIATIONS * jnp.sqrt(upper_variance))
-    variance = jnp.maximum(_variance(offsets, is_finite), from_weights.sum())
+    variance = jnp.maximum(sample_variance(offsets, is_finite), from_weights.sum())
 
     thin = ess < min(_THIN_ESS, _THIN_SHARE * num_particles)
-    from_thin = jnp.where(thin, jnp.maximum(from_weights, _variance(summary.log_increment, is_finite)), 0)
+    from_thin = jnp.where(thin, jnp.maximum(from_weights, sample_variance(summary.log_increment, is_finite)), 0)
     thin_variance = jnp.minimum(from_thin.sum(), variance)
-    error, thin_error = _error_of_log_mean(jnp.stack([variance, thin_variance]), len(is_finite))
+    error, thin_error = error_of_log_mean(jnp.stack([variance, thin_variance]), len(is_finite))
     error = jnp.sqrt(error**2 + (1 / count - 1 / len(is_finite)))  # How many repeats stay finite is random too.
     to_blame = (thin_error > _NOISY_ERROR) | (thin_variance > _THIN_BLAME * variance)
     return error, thin & to_blame & (error > _NOISY_ERROR)
 
 
-def _variance(values: Float[Array, "N ..."], is_finite: Bool[Array, " N"]) -> Array:
+def sample_variance(values: Float[Array, "N ..."], is_finite: Bool[Array, " N"]) -> Array:
     count = is_finite.sum().astype(values.dtype)
     return average((values - average(values, is_finite)[None]) ** 2, is_finite) * count / jnp.maximum(count - 1, 1)
 
 
-def _error_of_log_mean(variances: Float[Array, " n"], repeats: int) -> Float[Array, " n"]:
+def error_of_log_mean(variances: Float[Array, " n"], repeats: int) -> Float[Array, " n"]:
     """`_error_curve`, interpolated as a sum of ramps, which compiles to one kernel where `jnp.interp` takes ten."""
     deviations, errors = (table.astype(variances.dtype)[None] for table in _error_curve(repeats))
     ramps = jnp.clip((jnp.sqrt(variances)[:, None] - deviations[:, :-1]) / np.diff(deviations), 0, 1)

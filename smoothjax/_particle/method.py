@@ -19,9 +19,11 @@ from .._pickling import public
 from . import verbs
 from .backward.iterations import ITERATIONS
 from .backward.modes import Search
+from .recursion import ParticleRecursion
 from .repeats import choose_batch_size, history_bytes
 from .resampling import MAX_PARTICLES
 from .selection import Quality, run_better
+from .states import Options
 
 _PROPOSALS = ("auto", "bootstrap", "guided")
 # Two repeats a device give a gradient step some averaging; the optimiser does the rest over its steps.
@@ -158,14 +160,17 @@ class Particle(Method):
         bootstrap, guided = (dataclasses.replace(self, proposal=name) for name in ("bootstrap", "guided"))
         return run_better(run, bootstrap, guided, operands)
 
-    def _run(self, verb: str, problem: Problem, *arguments: Any) -> tuple[Any, Quality]:  # pyright: ignore
+    def _options(self, problem: Problem) -> Options:
         search = Search(self.iteration, self.num_starts, self.widen, self.tolerance, self.max_iterations)
         sizes = self.num_particles, self.num_repeats
         discount = self.discount if self._discount is None else self._discount.astype(problem.dtype)
-        options = verbs.Options(
-            self.proposal == "guided", *sizes, discount, search, self._batch_size(problem), self.mesh
-        )
-        return getattr(verbs, verb.lstrip("_"))(options, problem, *arguments)
+        return Options(self.proposal == "guided", *sizes, discount, search, self._batch_size(problem), self.mesh)
+
+    def _run(self, verb: str, problem: Problem, *arguments: Any) -> tuple[Any, Quality]:  # pyright: ignore
+        return getattr(verbs, verb.lstrip("_"))(self._options(problem), problem, *arguments)
+
+    def _recursion(self) -> ParticleRecursion:
+        return ParticleRecursion(self._options, self._select)
 
     def _call(self, verb: str, *arguments: Any) -> Any:
         return self._select(lambda method, operands: method._run(verb, *operands), arguments)[0]

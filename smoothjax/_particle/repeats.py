@@ -12,7 +12,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._inference.problem import Problem
 from .._numerics.derivatives import recomputed
 from .._numerics.trees import take
-from .keys import StepKeys
 from .resampling import REPEAT_AXIS
 
 Output = TypeVar("Output")
@@ -37,18 +36,18 @@ def choose_batch_size(problem: Problem, num_particles: int, platform: str) -> in
 
 
 def over_repeats(
-    function: Callable[[Any, StepKeys], Output],
+    function: Callable[[Any, Any], Output],
     shared: Any,
-    keys: StepKeys,
+    keys: Any,
     num_particles: int,
     batch_size: int,
     mesh: Mesh | None,
 ) -> Output:
-    """`function(shared, row)` for each row of `keys`; `shared` is a tuple that starts with the problem.
+    """`function(shared, row)` for each row of `keys`, which may come with other arrays of a repeat's own.
 
-    Repeats added to fill the last batch or device are dropped.
+    `shared` is a tuple that starts with the problem. Repeats added to fill the last batch or device are dropped.
     """
-    count, devices = len(keys.offsets), 1 if mesh is None else mesh.size
+    count, devices = len(jax.tree.leaves(keys)[0]), 1 if mesh is None else mesh.size
     share = math.ceil(count / devices)
     batches = math.ceil(share / min(batch_size, _MOST_INDICES // num_particles))
     width = math.ceil(share / batches)
@@ -57,7 +56,7 @@ def over_repeats(
     keys = jax.tree.map(lambda x: x.reshape(devices * batches, width, *x.shape[1:]), keys)
     arrays, static = eqx.partition(shared, eqx.is_array)
 
-    def on_one_device(arrays: Any, keys: StepKeys) -> Output:
+    def on_one_device(arrays: Any, keys: Any) -> Output:
         batch = jax.vmap(lambda step_keys: function(eqx.combine(arrays, static), step_keys), axis_name=REPEAT_AXIS)
         # Reverse mode would otherwise hold every batch's history at once.
         if batches > 1 and share * history_bytes(shared[0], num_particles) > _CPU_HISTORY_BYTES:

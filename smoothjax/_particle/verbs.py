@@ -1,15 +1,14 @@
 """Each verb, put together from the passes, for one choice of proposal."""
 
-import math
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
+from jaxtyping import Array
 
 from .._inference.drawing import follow_weights
-from .._inference.linearise import is_linear_gaussian
 from .._inference.method import Estimates, Likelihood
 from .._inference.modes.guide import Guide, can_be_guided, filtering_guide, smoothing_guide
 from .._inference.prediction import NUM_DRAWS, Margins, Predicted, predict_by_drawing
@@ -21,10 +20,8 @@ from .._numerics.linalg import diagonal
 from .._numerics.trees import take
 from .._numerics.types import Codes, Key, Paths
 from . import pooling
-from .backward.modes import Search, cross_information, find_modes
 from .diagnostics import diagnose, diagnose_moments
-from .forward import FilterSummary, History, inherited, run_filter
-from .guided.backward import find_guided_modes
+from .forward import Cloud, FilterSummary, inherited, run_filter
 from .guided.forward import run_guided_filter
 from .guided.twisting import GuidedStage
 from .keys import PATHS, StepKeys
@@ -33,36 +30,13 @@ from .moments import filter_covariances, pooled_moments
 from .paths import distinct_count, simulate_backwards, trace_ancestors, weighted_filter_draws, with_score_derivative
 from .repeats import over_repeats
 from .selection import Guidable, Quality
+from .states import Options, Repeat, find_states, pool_states
 
-# Paths behind the diagnostics: enough to tell a tenth of the mass from a twentieth. They need less variety than
-# those that the user gets, so they try fewer parents at each step.
-_DIAGNOSTIC_PATHS, _DIAGNOSTIC_PROPOSALS, _SAMPLE_PROPOSALS = 256, 3, 31
+# The parents that a path tries at each step, beside its ancestor. With it they fill a vector of 32.
+_SAMPLE_PROPOSALS = 31
 # With fewer distinct states than this, the ends of a 95% interval are just the extreme ones. A small sample is held
 # to a share of its size.
 _LEAST_DISTINCT, _LEAST_DISTINCT_SHARE = 20, 1 / 3
-
-
-class Options(NamedTuple):
-    guided: bool
-    num_particles: int
-    num_repeats: int
-    discount: float
-    search: Search
-    batch_size: int
-    mesh: Mesh | None
-
-    def share(self, total: int) -> int:
-        return math.ceil(total / self.num_repeats)
-
-
-class _Repeat(NamedTuple):
-    """One repeat after its forward pass. `stages` is None under the bootstrap filter."""
-
-    problem: Problem
-    stages: GuidedStage | None
-    history: History
-    summary: FilterSummary
-    keys: StepKeys
 
 
 class _Repeats(NamedTuple):
@@ -106,7 +80,7 @@ class _Repeats(NamedTuple):
 
 
 def _run(
-    options: Options, problem: Problem, key: Key, finish: Callable[[_Repeat], Any], filtering: bool = False
+    options: Options, problem: Problem, key: Key, finish: Callable[[Repeat], Any], filtering: bool = False
 ) -> _Repeats:
     """Every repeat's filter, and what `finish` makes of it."""
     factored, has_guide = problem.factored(), can_be_guided(problem)
@@ -120,7 +94,7 @@ def _run(
             history, summary = run_guided_filter(
                 problem, stages, keys, options.num_particles, options.discount, filtering
             )
-        return summary, finish(_Repeat(problem, stages, history, summary, keys))
+        return summary, finish(Repeat(problem, stages, history, summary, keys))
 
     shared = factored, None if guide is None else GuidedStage.all(factored, guide.psi)
     keys = StepKeys.split(key, options.num_repeats, problem.length)
@@ -160,37 +134,11 @@ def _filter_moments(options: Options, problem: Problem, key: Key) -> tuple[Estim
 
 
 def _estimate(options: Options, problem: Problem, key: Key, smoothing: bool) -> tuple[Estimates, Quality]:
-    def finish(repeat: _Repeat) -> tuple:
-        problem, stages, history, summary, keys = repeat
-        count = options.share(_DIAGNOSTIC_PATHS)
-        if stages is None:
-            modes, chain = find_modes(problem, history, summary.mean, keys, options.search, smoothing), None
-            cross = cross_information(problem, modes.state) if smoothing else None
-        else:
-            modes, chain, cross = find_guided_modes(problem, stages, history, options.search, smoothing)
-        if not smoothing:
-            return modes, chain, None, jax.lax.stop_gradient(weighted_filter_draws(history, keys, count)[0])
-        if stages is None:
-            return modes, chain, cross, simulate_backwards(problem, history, keys, count, _DIAGNOSTIC_PROPOSALS)
-        return modes, chain, cross, jax.lax.stop_gradient(trace_ancestors(history, keys, count)[0])
-
-    found = _run(options, problem, key, finish, filtering=not smoothing)
-    (modes, chain, cross, draws), summary = found.outputs, found.summary
+    found = _run(options, problem, key, functools.partial(find_states, options, smoothing), filtering=not smoothing)
+    (modes, _, cross, draws), summary = found.outputs, found.summary
     included = pooling.finite_repeats(summary)[:, -1:] if smoothing else pooling.finite_repeats(summary)
-    if found.guide is None:
-        pooled = pooling.pool_modes(problem, modes, cross, included)
-        if smoothing:
-            step_variance = jnp.var(jnp.diff(draws, axis=2, prepend=jnp.nan), axis=(0, 1))
-        else:
-            step_variance = 1 / diagonal(pooling.average(modes.complete_information, included))
-        status = root_cause(pooled.status, pooling.contradiction_status(draws, pooled.cov, step_variance))
-        status = first_failure(found.likelihood.no_density, status)
-    else:
-        pooled = pooling.pool_guided_modes(problem, modes, chain, included, found.guide.stderr)
-        status = pooled.status
-        # The filter's guide sees the modes that an observation makes, but not those that the dynamics make.
-        if not smoothing and not is_linear_gaussian(problem, problem.transition):
-            status = root_cause(status, pooling.bimodality_status(draws, pooled.state))
+    pooled = pool_states(problem, found.outputs, included, found.guide and found.guide.stderr, smoothing)
+    status = first_failure(found.likelihood.no_density, pooled.status) if found.guide is None else pooled.status
     guided = found.guide is not None
     estimates = Estimates(
         state=pooled.state,
@@ -206,7 +154,7 @@ def _estimate(options: Options, problem: Problem, key: Key, smoothing: bool) -> 
 
 
 def sample(options: Options, problem: Problem, key: Key, num_paths: int) -> tuple[tuple[Paths, Codes], Quality]:
-    def finish(repeat: _Repeat) -> Any:
+    def finish(repeat: Repeat) -> Any:
         count = options.share(num_paths)
         if problem.is_simulator:
             varies = diagonal(filter_covariances(repeat.history, jnp.asarray(repeat.summary.example_particle))).any(
@@ -254,7 +202,7 @@ def one_step(options: Options, problem: Problem, key: Key) -> tuple[FilterDraws 
         quality = Quality(unknown, jnp.zeros_like(unknown), fine, no, no, imprecise, fine, Guidable(True))
         return AtMode(guide.psi.reference, status), quality
 
-    def finish(repeat: _Repeat) -> tuple:
+    def finish(repeat: Repeat) -> tuple:
         return weighted_filter_draws(repeat.history, repeat.keys, options.share(NUM_RESIDUAL_DRAWS))
 
     found = _run(options, problem, key, finish)
@@ -263,12 +211,15 @@ def one_step(options: Options, problem: Problem, key: Key) -> tuple[FilterDraws 
 
 
 def forecast(options: Options, past: Problem, whole: Problem, key: Key) -> tuple[Predicted, Quality]:
-    def finish(repeat: _Repeat) -> tuple:
-        last = repeat.history.last
-        index = last.spread_out(options.share(NUM_DRAWS), take(repeat.keys, 0).offset(PATHS))
-        return last.at(index).T, jax.nn.log_softmax(inherited(last.log_weights, index, 1.0))
+    found = _run(options, past, key, lambda repeat: last_draws(options, repeat.history.last, take(repeat.keys, 0)))
+    return predict(whole, found.status, found.outputs, found.summary, key), found.quality(found.status)
 
-    found = _run(options, past, key, finish)
-    states, log_weights = (pooling.pool_draws(x, found.summary, jax.random.fold_in(key, 1)) for x in found.outputs)
-    predicted = predict_by_drawing(whole, found.status, states.T, log_weights, jax.random.fold_in(key, 2))
-    return predicted, found.quality(found.status)
+
+def last_draws(options: Options, last: Cloud, step_keys: StepKeys) -> tuple[Array, Array]:
+    index = last.spread_out(options.share(NUM_DRAWS), step_keys.offset(PATHS))
+    return last.at(index).T, jax.nn.log_softmax(inherited(last.log_weights, index, 1.0))
+
+
+def predict(whole: Problem, status: Codes, draws: tuple[Array, Array], summary: FilterSummary, key: Key) -> Predicted:
+    states, log_weights = (pooling.pool_draws(x, summary, jax.random.fold_in(key, 1)) for x in draws)
+    return predict_by_drawing(whole, status, states.T, log_weights, jax.random.fold_in(key, 2))

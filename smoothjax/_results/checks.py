@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._pickling import public
 from .report import as_frame, component_names
@@ -171,3 +171,42 @@ def _tests(values: Float[np.ndarray, " T"]) -> tuple[Any, Any, Any]:
     third = round(count / 3)
     ratio = stats.f(third, third).cdf(np.sum(seen[-third:] ** 2) / np.sum(seen[:third] ** 2))
     return stats.chi2.sf(portmanteau, np.sum(pairs > 0)), stats.jarque_bera(seen)[1], 2 * min(ratio, 1 - ratio)
+
+
+@public
+class LaggedResult(Result):
+    """A stream's last states given all that has arrived, oldest first.
+
+    Attributes:
+        k: Each row's step. Until enough have arrived the first are negative, and their rows are NaN.
+        state: The estimates.
+        cov: Their covariances.
+        stderr: Their standard errors.
+
+    Example:
+        ```python
+        recent = sj.stream(sj.models.PaperLinear(), [0.3, -1.2, 0.8], lag=1).lagged
+        assert recent.k.tolist() == [1, 2] and recent.state.shape == (2, 3)
+        ```
+    """
+
+    k: Int[Array, " rows"]
+    state: Float[Array, "rows *state"]
+    cov: Float[Array, "rows *states"]
+    stderr: Float[Array, "rows *state"]
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The low and high ends of the Gaussian interval about `state`.
+
+        Args:
+            level: The probability that the interval covers.
+
+        Returns:
+            `(low, high)`, each shaped like `state`.
+
+        Example:
+            ```python
+            low, high = sj.stream(sj.models.PaperLinear(), [0.3, -1.2, 0.8], lag=1).lagged.interval(0.9)
+            ```
+        """
+        return gaussian_interval(self.state, self.stderr, level)

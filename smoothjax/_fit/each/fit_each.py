@@ -12,9 +12,7 @@ from jax.sharding import Mesh
 from ..._api.arguments import Call, check_method
 from ..._inference.binding import bind
 from ..._inference.method import Method
-from ..._inference.modes.state_equation import has_additive_noise
 from ..._inference.problem import Problem
-from ..._laplace.method import Laplace
 from ..._model.checks import working_dtype
 from ..._model.model import Model
 from ..._model.series import Batch, as_count, pair_up
@@ -149,10 +147,7 @@ class _Fits:
         try:
             self._drop_other_shapes()
             problem = self._problem(max(self._series, key=lambda index: len(self._series[index][0])))
-            # Under Laplace, a step without data adds nothing to the likelihood only if its noise is additive.
-            may_pad = self._method._ignores_trailing_gaps or (
-                isinstance(self._method, Laplace) and has_additive_noise(problem)
-            )
+            may_pad = self._method._may_pad(problem)
             cheap = self._method._for_gradient_steps([problem])
             for indices, group in grouped(self._stacked, self._series, may_pad):
                 driver = Driver(self._space, prior, mesh, group, choose_width(group, problem.size, mesh))

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._api.arguments import check_series, padded_lengths
+from ..._api.arguments import check_series
+from ..._api.padding import padded_lengths
 from ..._model.checks import check_model, working_dtype
 from ..._model.model import Model
 from ..fit import NO_OBSERVATION

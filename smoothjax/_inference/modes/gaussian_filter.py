@@ -24,7 +24,7 @@ from ..._numerics.linalg import (
     value_score_information,
     wrap,
 )
-from ..._numerics.trees import take
+from ..._numerics.trees import select, take
 from ..._numerics.types import Matrix, Paths, Vector, Vectors
 from ..problem import Problem
 from .multistart import dispersed_normals, dispersed_starts, is_real_mass, with_median_path
@@ -38,6 +38,8 @@ _TOLERANCE, _MAX_EVALUATIONS = 0.2, 60
 _HOPELESS = 20.0
 # A count's state is usually a log or logit, for which this is wide. Other data add their range and their offset.
 _LOG_SCALE_WIDTH = 3.0
+
+Belief = tuple[Vector, Matrix]  # The mean and covariance of the state before a window of a stream.
 
 
 class _StepModes(NamedTuple):
@@ -59,7 +61,11 @@ def _diffuse_width(problem: Problem) -> Array | float:
 
 
 def _run(
-    problem: Problem, centres: Vectors, starts: Float[Array, "T n p"], choose: Callable[[_StepModes], tuple[Array, Any]]
+    problem: Problem,
+    centres: Vectors,
+    starts: Float[Array, "T n p"],
+    choose: Callable[[_StepModes], tuple[Array, Any]],
+    before: Belief | None = None,
 ) -> tuple[Vectors, Vectors, Any]:
     """Each step's mode and standard errors, and what `choose` says besides the index of the search to follow.
 
@@ -99,6 +105,7 @@ def _run(
 
     stages = Stage.all(problem)
     start = state_mean(problem, problem.example[0], take(stages, 0)), jnp.zeros((problem.size,) * 2, problem.dtype)
+    start = start if before is None else select(problem.steps.k[0] == 0, start, before)
     return jax.lax.scan(forward_step, start, (stages, centres, starts))[1]
 
 
@@ -116,7 +123,9 @@ def starting_paths(problem: Problem, num_dispersed: int) -> Paths:
     return with_median_path(jax.vmap(follow)(normals, dispersed_starts(normals)))
 
 
-def filter_modes(problem: Problem, num_dispersed: int) -> tuple[Vectors, Vectors, Bool[Array, " T"]]:
+def filter_modes(
+    problem: Problem, num_dispersed: int, before: Belief | None = None
+) -> tuple[Vectors, Vectors, Bool[Array, " T"]]:
     """Each state's mode given the data so far, its standard errors, and where another mode carries real mass."""
 
     def choose(modes: _StepModes) -> tuple[Array, Array]:
@@ -126,4 +135,4 @@ def filter_modes(problem: Problem, num_dispersed: int) -> tuple[Vectors, Vectors
         return best, jnp.any(distinct & is_real_mass(modes.log_mass - modes.log_mass[best]))
 
     starts = dispersed_starts(dispersed_normals(problem, num_dispersed))
-    return _run(problem, starts[0], jnp.swapaxes(starts, 0, 1), choose)
+    return _run(problem, starts[0], jnp.swapaxes(starts, 0, 1), choose, before)

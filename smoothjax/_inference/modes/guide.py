@@ -18,7 +18,7 @@ from ..._numerics.trees import detach, select
 from ..._numerics.types import Codes, Flag, Matrices, Scalar, Vectors
 from ..chain import is_lost_in_rounding
 from ..problem import Problem
-from .gaussian_filter import filter_modes
+from .gaussian_filter import Belief, filter_modes
 from .multistart import NUM_DISPERSED
 from .riccati import Expansion, Trajectory, backward_recursion, expand, path_covariances, roll_out
 from .search import find_path_modes, prior_centre
@@ -87,9 +87,11 @@ def smoothing_guide(problem: Problem) -> Guide:
     return _checked(problem, psi, jnp.sqrt(jnp.abs(diagonal(cov))), status, slope)
 
 
-def filtering_guide(problem: Problem) -> Guide:
+def filtering_guide(problem: Problem, before: Belief | None = None) -> Guide:
     """psi[k] approximates the likelihood of y[k] alone, and depends on no later observation."""
-    path, stderr, ambiguous = filter_modes(detach(problem), 0 if has_gaussian_likelihood(problem) else NUM_DISPERSED)
+    path, stderr, ambiguous = filter_modes(
+        detach(problem), 0 if has_gaussian_likelihood(problem) else NUM_DISPERSED, detach(before)
+    )
     expansion = _concave_expansion(problem, Trajectory(path, jnp.zeros_like(path)))
     psi = Psi(path, expansion.score, expansion.information)
     return _checked(problem, psi, stderr, flag(ambiguous, Status.MULTIPLE_MODES), jnp.zeros((), problem.dtype))

@@ -42,6 +42,18 @@ class FilterRecord(NamedTuple):
     posterior: Conditioned
 
 
+class Start(NamedTuple):
+    """The first state; or for a window of a stream, the state before it. Only `cov` has the derivative."""
+
+    mean: Vector
+    root: Matrix
+    cov: Matrix
+
+    @staticmethod
+    def of(initial: Gaussian) -> "Start":
+        return Start(gaussian_mean(initial), gaussian_root(initial), symmetric(gaussian_cov(initial)))
+
+
 class _Carry(NamedTuple):
     mean: Vector
     cov: Matrix
@@ -49,16 +61,14 @@ class _Carry(NamedTuple):
     steady: Flag
 
 
-def run_filter(
-    problem: Problem, initial: Gaussian, *, smoothing: bool = False, for_draws: bool = False
-) -> FilterRecord:
+def run_filter(problem: Problem, initial: Start, *, smoothing: bool = False, for_draws: bool = False) -> FilterRecord:
     """Filter the series. `smoothing` records what the backward pass needs; `for_draws` gives the roots derivatives."""
     linearise_transition = lineariser(problem, problem.transition)
     linearise_observation = lineariser(problem, problem.observation)
     detach_unless_drawing = (lambda tree: tree) if for_draws else detach
     compute = for_one_series(functools.partial(compute_update, smoothing=smoothing, for_draws=for_draws), for_draws)
     conditionals = (problem.transition, problem.observation)
-    may_be_steady = not for_draws and all(is_time_invariant(problem, f) for f in conditionals)
+    may_be_steady = not (for_draws or problem.is_window) and all(is_time_invariant(problem, f) for f in conditionals)
 
     def forward_step(previous: _Carry, scanned: tuple[Step, Step, Flag, Update | None]) -> tuple[_Carry, FilterRecord]:
         step, transition_step, same_as_previous, precomputed = scanned
@@ -89,11 +99,11 @@ def run_filter(
         return _Carry(mean, posterior.cov, update, steady), record
 
     missing = jnp.isnan(problem.steps.y)
-    root, observation = detach_unless_drawing(gaussian_root(initial)), linearise_observation(*problem.example)
+    root, observation = detach_unless_drawing(initial.root), linearise_observation(*problem.example)
     example = SystemMatrices(root, root, observation.jacobian, observation.root, missing[0], jnp.array(True))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, root, example))
     update = blank._replace(root=root)
-    start = _Carry(gaussian_mean(initial), symmetric(gaussian_cov(initial)), update, jnp.array(False))
+    start = _Carry(initial.mean, initial.cov, update, jnp.array(False))
     same_as_previous = (problem.steps.k > 1) & jnp.all(missing == jnp.roll(missing, 1, axis=0), axis=1)
     precomputed = None
     if may_be_steady and is_long(problem.length):

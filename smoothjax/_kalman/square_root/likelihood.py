@@ -14,9 +14,9 @@ from ..._model.distributions.gaussians import gaussian_cov, gaussian_mean, gauss
 from ..._model.status import Status, flag, root_cause
 from ..._numerics.derivatives import with_derivative_of
 from ..._numerics.linalg import diagonal, epsilon, matmul, wrap
-from ..._numerics.trees import detach, take
+from ..._numerics.trees import detach, join, take
 from ..._numerics.types import Code, Flag, Scalar, Vector
-from .forward import FilterRecord
+from .forward import FilterRecord, Start
 from .value_rounding import is_below_resolution, updates_lost_to_rounding
 
 # The error of the linearised observation, in standard deviations of its noise, that gives `POOR_LINEARISATION`.
@@ -75,10 +75,10 @@ def _status(
     )
 
 
-def likelihood(problem: Problem, forward: FilterRecord) -> Likelihood:
+def likelihood(problem: Problem, start: Start, forward: FilterRecord) -> Likelihood:
     value = jax.vmap(_log_increment)(forward).sum()
-    problem, forward = detach((problem, forward))
-    previous_means = jnp.concatenate([gaussian_mean(problem.initial())[None], forward.mean[:-1]])
+    problem, start, forward = detach((problem, start, forward))
+    previous_means = jnp.concatenate([start.mean[None], forward.mean[:-1]])
     records = (
         forward,
         previous_means,
@@ -87,15 +87,17 @@ def likelihood(problem: Problem, forward: FilterRecord) -> Likelihood:
         updates_lost_to_rounding(problem, forward.update, previous_means),
     )
     status = jax.vmap(functools.partial(_status, problem))(*records)
-    return Likelihood(value, root_cause(status, flag(_strays(problem, forward), Status.POOR_LINEARISATION)))
+    return Likelihood(value, root_cause(status, flag(_strays(problem, start, forward), Status.POOR_LINEARISATION)))
 
 
-def _strays(problem: Problem, forward: FilterRecord) -> Bool[Array, " T"]:
+def _strays(problem: Problem, start: Start, forward: FilterRecord) -> Bool[Array, " T"]:
     """Where the filter's own spread reaches a step or a sharp bend, in the transition from it or in the observation."""
     strays, states = jnp.zeros(problem.length, bool), (forward.mean, forward.update.root)
-    if problem.length > 1 and not is_linear_gaussian(problem, problem.transition):
-        arguments = *take(states, slice(-1)), take(problem.steps, slice(1, None))
-        strays = strays.at[1:].set(jax.vmap(functools.partial(strays_from_tangent, problem.transition))(*arguments))
+    if not is_linear_gaussian(problem, problem.transition):
+        arguments = *join(take(start[:2], None), take(states, slice(-1))), problem.transition_steps
+        strays = jax.vmap(functools.partial(strays_from_tangent, problem.transition))(*arguments) & (
+            problem.steps.k > 0
+        )
     if has_jump(problem, problem.observation):
         seen = ~jnp.isnan(problem.steps.y)
         strays |= jax.vmap(functools.partial(strays_from_tangent, problem.observation))(*states, problem.steps, seen)

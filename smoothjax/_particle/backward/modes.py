@@ -58,7 +58,7 @@ def find_modes(
 
     def backward_step(carry: tuple[Vector, Array], scanned: tuple) -> tuple[tuple[Vector, Array], Modes]:
         (following, starts), (step, transition_step, next_step, parents, mean, step_keys) = carry, scanned
-        ahead = Following(step.k < problem.length - 1, following, next_step) if smoothing else None
+        ahead = Following(step.k < problem.steps.k[-1], following, next_step) if smoothing else None
         mixture = predictive_mixture(problem, parents, transition_step, mean)
         objective = Objective(problem, step, ahead, mixture)
         part = screening_part(detach(mixture), parents.ancestors)

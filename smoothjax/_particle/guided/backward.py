@@ -199,7 +199,7 @@ def find_guided_modes(
         if smoothing:
             noise = next_guided.noise
             factors = None if noise is None else factorise(noise.state_cov(mixture.log_weights) + later[1])
-            ahead = _Following(step.k < problem.length - 1, *later, next_guided, factors)
+            ahead = _Following(step.k < problem.steps.k[-1], *later, next_guided, factors)
         objective = _GuidedObjective(problem, step, None, mixture, guided, coordinates, ahead)
         fixed = detach(objective)
         ascent = find_mode(fixed, _start(fixed), search.iteration, search.tolerance, search.max_iterations)

@@ -12,7 +12,7 @@ from ..._inference.problem import Problem
 from ..._numerics.derivatives import derivative_only, recomputed
 from ..._numerics.random_streams import antithetic
 from ..._numerics.rows import as_rows
-from ..._numerics.trees import join, take
+from ..._numerics.trees import join, select, take
 from ..._numerics.types import Flag, Particles, Scalar, Weights
 from ..forward import Cloud, FilterSummary, History, inherited, observation_log_weights
 from ..keys import RESAMPLING, StepKeys
@@ -39,10 +39,16 @@ def _uniform_if_failed(log_weights: Weights, valid: Weights | Flag) -> tuple[Wei
 
 
 def run_guided_filter(
-    problem: Problem, stages: GuidedStage, keys: StepKeys, count: int, discount: float, filtering: bool
+    problem: Problem,
+    stages: GuidedStage,
+    keys: StepKeys,
+    count: int,
+    discount: float,
+    filtering: bool,
+    before: Cloud | None = None,
 ) -> tuple[History, FilterSummary]:
     """With `filtering`, nothing reported for a step depends on a later one, and each cloud's `ancestors` are drawn
-    by alpha. Otherwise they are the parents that were used."""
+    by alpha. Otherwise they are the parents that were used. `before` is the cloud that a stream goes on from."""
     dtype, identity = problem.dtype, jnp.arange(count, dtype=jnp.int32)
 
     def resample(weights: Weights, step_keys: StepKeys) -> jax.Array:
@@ -88,6 +94,9 @@ def run_guided_filter(
         return (particles, new_alpha), (Cloud(parents, log_alpha, kept), summary)
 
     start = jnp.broadcast_to(stages.psi.reference[0][:, None], (problem.size, count)), jnp.zeros(count, dtype)
+    if before is not None:
+        log_alpha = before.log_weights - _normalised(before.log_weights)[1]
+        start = select(problem.steps.k[0] == 0, start, (jnp.asarray(before.particles), log_alpha))
     (particles, log_alpha), (parents, summary) = jax.lax.scan(recomputed(forward_step), start, (stages, keys))
     weights, log_mean, ess = _normalised(log_alpha)
     # Step 0 resamples nothing, so its random number is free for the last cloud.
