@@ -2,6 +2,7 @@ import dataclasses
 import io
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,11 +53,28 @@ def test_converges_from_poor_starts_in_any_units(exact, start, unit):
     assert_allclose(values(fitted.model) / [1, unit, unit], values(exact.model), rtol=1e-4)
 
 
-def test_particle_estimates_and_standard_errors_agree_with_kalmans(exact):
-    fitted = sj.fit(AR(0.3, 2.0, 0.5), Y, method=sj.Particle(500), key=KEY)
+@pytest.mark.parametrize("proposal", ["auto", "bootstrap"])
+def test_particle_estimates_and_standard_errors_agree_with_kalmans(exact, proposal):
+    fitted = sj.fit(AR(0.3, 2.0, 0.5), Y, method=sj.Particle(500, proposal=proposal), key=KEY)
     assert fitted.ok
-    assert np.all(np.abs(values(fitted.model) - values(exact.model)) < 0.4 * values(exact.stderr))
-    assert_allclose(values(fitted.stderr), values(exact.stderr), rtol=0.15)
+    assert -minus_log_likelihood(values(fitted.model)) > exact.log_likelihood - 0.1
+    assert_allclose(values(fitted.stderr), values(exact.stderr), rtol=0.05)
+
+
+def test_the_bootstrap_filter_names_only_what_is_not_identified():
+    class Sensor(eqx.Module):
+        bias: jax.Array
+        weight: jax.Array
+
+    class Redundant(AR):
+        sensor: Sensor = Sensor(jnp.array(1.0), jnp.array(1.0))
+
+        def observation(self, x, k, u):
+            return sj.Normal(x + self.sensor.bias + self.sensor.weight, self.noise)
+
+    method = sj.Particle(300, proposal="bootstrap")
+    fitted = sj.fit(Redundant(), Y[:60], method=method, free=["noise", "sensor"], key=KEY)
+    assert fitted.not_identified == ("sensor.bias", "sensor.weight") and fitted.stderr.noise > 0
 
 
 def test_a_boundary_is_named_and_gets_no_standard_error():

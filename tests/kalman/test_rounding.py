@@ -130,3 +130,10 @@ def test_a_vague_prior_and_early_gaps(scale):
     errors = errors[~np.isnan(errors)]
     assert np.quantile(errors, 0.85) < 0.02
     assert errors.max() < 1  # A third of this score's sampling error.
+
+
+@pytest.mark.parametrize("slope", [1e-4, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7])
+def test_a_regressor_that_barely_rises_is_right_or_nan(slope):
+    for start in (1, 1.3, 0.7):
+        ours, exact = drifting_line(start + slope * np.arange(100))
+        assert np.isnan(ours).all() or np.abs(ours - exact).max() < SAMPLING_ERROR / 10

@@ -27,6 +27,7 @@ UNROLLED = {
     "batched product": lambda x, a: jnp.einsum("ibj,jkb->bki", a.reshape(2, 2, 4) * x, (a * x).reshape(4, 2, 2)),
     "components": lambda x, a: jnp.stack([*reversed([*x]), x[-1] * a[0, 1], 2.0]),
     "rearranged": lambda x, a: jnp.concatenate([(a * x).T[::-1, 1::2], jnp.stack(jnp.split(x, [1, 2])[:2], 1)]),
+    "permuted broadcast": lambda x, a: jax.lax.broadcast_in_dim(a * x[None], (4, 2, 4), (2, 0)),
     "column major": lambda x, a: jax.lax.reshape(a * x, (2, 8), dimensions=(1, 0)),
     "reductions": lambda x, a: (a * x).sum(0) + x.prod() + (x > 0).all() + (x > 1).any(),
     "choices": lambda x, a: jnp.where(x > a, jnp.clip(x, -0.5, 0.5), jnp.floor(x).astype(int)) ** 2,

@@ -37,6 +37,10 @@ rows = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("series",)), jax.P("s
 states = jax.jit(jax.vmap(lambda y: sj.smooth(AR(), y, method=sj.Kalman()).state))(jax.device_put(series, rows))
 assert states.sharding.shard_shape(states.shape) == (2, 12)
 np.testing.assert_allclose(states[5], sj.smooth(AR(), series[5], method=sj.Kalman()).state)
+
+options = dict(method=sj.Kalman(), free="sigma")
+shared, alone = (sj.fit_each(AR(), sj.Batch(series[:4]), mesh=each, **options) for each in (mesh, None))
+np.testing.assert_allclose(shared.log_likelihood, alone.log_likelihood)
 """
 ON_EXPLICIT_AXES = """
 import jax, numpy as np

@@ -59,6 +59,7 @@ def quadrature(grid, initial, moves, likelihoods):
         mean=mean,
         sd=np.sqrt(marginals @ grid**2 - mean**2),
         marginals=marginals,
+        filtered=filtered,
         filter_mode=grid[filtered.argmax(axis=1)],
         filter_mean=filtered @ grid,
         log_likelihood=log_likelihood,
