@@ -97,8 +97,8 @@ class ByScores(NamedTuple):
     def evaluations(self, size: int) -> int:
         return 2 * size
 
-    def score(self, z: Point, steps: Steps) -> Sampler:
-        return lambda: self.objective(z).gradient @ steps
+    def score(self, z: Point, along: Information) -> Sampler:
+        return lambda: self.objective(z).gradient @ along.steps
 
     def information(self, z: Point, steps: Steps) -> Sampler:
         def difference(objective: Objective) -> np.ndarray:
@@ -124,9 +124,11 @@ class ByValues(NamedTuple):
     def evaluations(self, size: int) -> int:
         return size**2 + size + 2
 
-    def score(self, z: Point, steps: Steps) -> Sampler:
-        # Half steps, since skewness biases a central difference by the square of its length.
-        return lambda: np.array([self.objective(z + s / 2).value - self.objective(z - s / 2).value for s in steps.T])
+    def score(self, z: Point, along: Information) -> Sampler:
+        # Half a standard error each way at most, since skewness biases a difference by the square of its length.
+        spans = 1 / np.sqrt(np.maximum(along.curvatures, 1))
+        halves = (along.steps * spans / 2).T
+        return lambda: np.array([self.objective(z + s).value - self.objective(z - s).value for s in halves]) / spans
 
     def information(self, z: Point, steps: Steps) -> Sampler:
         def sample() -> np.ndarray:

@@ -110,7 +110,8 @@ class Finisher:
         elif falling.any():
             reason = "the log-likelihood curves upwards here, so this is no maximum; fit again from another start"
         else:
-            return Outcome(z + polish * newton.step, True, "converged", self._uncertainty(z, information))
+            # A simulator's last step is within the error of its differences, and could do as much harm as good.
+            return Outcome(z + (polish and self._objective.has_gradient) * newton.step, True, "converged", self._uncertainty(z, information))
         return Outcome(z, False, reason)
 
     def _most_keys(self, evaluations: int, limit: int) -> int:
@@ -178,7 +179,7 @@ class Finisher:
             return found.noise < max(_NOISE_GAIN, found.gain / _MIN_KEYS)
 
         most = self._most_keys(1 if self._objective.has_gradient else 2 * len(curvatures), _SCORE_KEYS)
-        return solve(gather(self._probes[0].score(z, information.steps), self._min_keys, most, is_enough))
+        return solve(gather(self._probes[0].score(z, information), self._min_keys, most, is_enough))
 
     def _advance(self, z: Point, newton: _Newton) -> Point:
         """The point after Newton's step, or `z` itself if no part of it helps."""
