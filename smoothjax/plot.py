@@ -15,10 +15,12 @@ from ._results.results import Estimate, ForecastResult, SampleResult
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["diagnostics", "forecast", "history", "parts", "paths", "residuals", "signal", "states"]
+__all__ = ["diagnostics", "forecast", "history", "parts", "paths", "residuals", "signal", "states", "track"]
 
 # Two years of monthly data, so that a missed season shows; fewer lags for a short series.
 _MOST_LAGS = 25
+# More ellipses than this hide the path.
+_MOST_ELLIPSES = 40
 
 
 def states(
@@ -326,6 +328,56 @@ def parts(
         _flags(ax, times, result.status)
         ax.set_ylabel(name)
     return panels
+
+
+def track(
+    result: Estimate,
+    positions: Any = None,
+    *,
+    components: tuple[int, int] = (0, 2),
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Two components of the state as a path in the plane, with ellipses about some of its steps.
+
+    Args:
+        result: From `smooth` or `filter`.
+        positions: Observed positions, `(T, 2)`, to draw as points.
+        components: Which two to draw. By default, the positions of the tracking models.
+        level: The probability that each ellipse covers.
+        ax: The axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+        ax = sj.plot.track(sj.smooth(model, y), components=(0, 1))
+        ```
+    """
+    result._require_one_series()
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}; it needs to be between 0 and 1, such as 0.95.")
+    ax, path = _axes(ax), np.column_stack([_pick(result.state, component) for component in components])
+    cov, angles = np.asarray(result.cov, float)[:, components][:, :, components], np.linspace(0, 2 * np.pi, 49)
+    circle, label = (
+        np.sqrt(-2 * np.log1p(-level)) * np.array([np.cos(angles), np.sin(angles)]),
+        f"{100 * level:g}% region",
+    )
+    ax.plot(*path.T, color="C0", label="path", zorder=3)
+    for k in range(0, len(path), -(-len(path) // _MOST_ELLIPSES)):
+        if np.isfinite(cov[k]).all():
+            values, vectors = np.linalg.eigh(cov[k])
+            outline = path[k][:, None] + vectors * np.sqrt(np.maximum(values, 0)) @ circle
+            ax.fill(*outline, color="C0", alpha=0.25, linewidth=0, label=label)
+            label = None
+    if positions is not None:
+        ax.plot(*np.asarray(as_observations(positions)).T, ".", color="0.25", markersize=3, label="data")
+    if (flagged := np.asarray(result.status) != 0).any():
+        ax.plot(*path[flagged].T, "x", color="C3", label="not ok")
+    ax.set_aspect("equal", adjustable="datalim")
+    return _finish(ax)
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -13,6 +13,7 @@ if jax.__version_info__[:2] == (0, 10):
         "--xla_llvm_disable_expensive_passes=true",
     )
 jax.config.update("jax_enable_x64", True)
+os.environ["SMOOTHJAX_NO_CACHE"] = "1"  # The tests of the command leave the user's cache folder alone.
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

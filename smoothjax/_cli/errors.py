@@ -14,6 +14,14 @@ class UnknownColumnError(InputError):
     """An option names a column that the file lacks."""
 
 
+class RepeatedTimeError(InputError):
+    """Two rows have one time, as they do where a table holds several series one below another."""
+
+
+class UnevenTimesError(InputError):
+    """The times are on no regular grid."""
+
+
 def printable(text: str) -> str:
     """Blank out line breaks and terminal escapes, which file names and cells can hold."""
     return "".join(character if character.isprintable() else " " for character in text)

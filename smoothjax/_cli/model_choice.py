@@ -1,5 +1,6 @@
 """From `--model` to a model with starting values."""
 
+import argparse
 import contextlib
 import importlib.util
 import sys
@@ -23,6 +24,8 @@ _CLASSES = {
     "paper-linear": "PaperLinear",
     "paper-tanh": "PaperTanh",
 }
+# A longer period gets this many harmonics, as a fractional one does. An effect for each step would take hours.
+_MOST_EFFECTS, _LONG_HARMONICS = 400, 6
 
 
 def model_file(name: str) -> Path | None:
@@ -37,11 +40,32 @@ def model_file(name: str) -> Path | None:
     return Path(file)
 
 
-def build(name: str, period: int | None, y: Any, inputs: Any) -> "sj.Model":
+def is_tracking(options: argparse.Namespace) -> bool:
+    return options.model.lower() in ("constant-velocity", "range-bearing")
+
+
+def takes_uneven_steps(options: argparse.Namespace) -> bool:
+    if is_tracking(options):
+        return not options.covariate  # A covariate is then the time step itself.
+    return options.model.lower() in _STRUCTURAL and not (options.period or options.ar or options.prices)
+
+
+def build(options: argparse.Namespace, y: Any, inputs: Any, uneven: bool) -> "sj.Model":
+    name, observation = options.model, options.observation
+    has_parts = options.period or options.harmonics or options.ar or observation
+    if name.lower() == "poisson-counts" and has_parts:
+        name, observation = "local-level", observation or "poisson"
     if name.lower() in _STRUCTURAL:
-        return sj.models.Structural.from_data(y, inputs, period=period, **_STRUCTURAL[name.lower()])
-    if period is not None:
-        raise InputError(f"--period goes only with {listed(list(_STRUCTURAL))}")
+        periods, harmonics = options.period, options.harmonics
+        if harmonics is not None and len(harmonics) not in (1, len(periods)) or (harmonics and not periods):
+            raise InputError("give --harmonics once, or once for each --period")
+        if harmonics is None and max(periods, default=0) > _MOST_EFFECTS:
+            harmonics = [min(int(period // 2), _LONG_HARMONICS) for period in periods]
+        harmonics = harmonics and (harmonics * len(periods))[: len(periods)]
+        parts: Any = dict(period=periods or None, harmonics=harmonics, ar=options.ar, **_STRUCTURAL[name.lower()])
+        return sj.models.Structural.from_data(y, inputs, observation=observation or "normal", uneven=uneven, **parts)
+    if has_parts:
+        raise InputError(f"--period, --ar and --observation go only with {listed([*_STRUCTURAL, 'poisson-counts'])}")
     if (file := model_file(name)) is None:
         return getattr(sj.models, _CLASSES[name.lower()]).from_data(y, inputs)
     attribute = name.rpartition(":")[2]

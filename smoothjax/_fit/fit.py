@@ -101,7 +101,9 @@ def check_options(verb: str, arguments: Any, prior: Any) -> None:
         raise ValueError(f"prior is {prior!r}; it needs to be a function from the model to a log density.")
 
 
-def _progress_bar(progress: bool | None, desc: str = "fit", unit: str = " gradients", total: int | None = None) -> tqdm:
+def _progress_bar(
+    progress: bool | None, desc: str = "compiling", unit: str = " gradients", total: int | None = None
+) -> tqdm:
     if progress not in (None, True, False):
         raise ValueError(f"progress is {progress!r}; it needs to be True, False or None.")
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -117,6 +117,7 @@ class Objective:
         prior, slope = (0.0, 0.0) if self.prior is None else _prior(self.space, self.model, self.prior, z)
         value = sum(float(value) for (value, _), _ in parts) - float(prior)
         gradient = sum(np.asarray(gradient, float) for _, gradient in parts) - np.asarray(slope, float)
+        self.bar.set_description("fitting", refresh=False)
         self.bar.set_postfix_str(f"loss {value:.6g}", refresh=False)
         self.bar.update()
         return Evaluation(

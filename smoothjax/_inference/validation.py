@@ -62,7 +62,7 @@ def check_derivatives(problem: Problem, user: str, error: Exception) -> None:
         except (TypeError, ValueError, NotImplementedError):
             return
         try:
-            jax.eval_shape(jax.hessian(function), x)
+            jax.eval_shape(lambda x, f=function: (jax.jacfwd(f)(x), jax.hessian(f)(x)), x)
         except (TypeError, ValueError, NotImplementedError):
             raise ValueError(
                 f"{user} differentiates {name} both forwards and in reverse, and JAX cannot: it has a custom_vjp, a "

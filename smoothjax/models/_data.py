@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Float
 
 Table = Float[np.ndarray, "T n"]
@@ -57,3 +58,8 @@ def check_covariates(coefficients: Any, inputs: Any) -> None:
     elif not hasattr(inputs, "shape") or np.prod(inputs.shape[1:]) != np.shape(coefficients)[-1]:
         given = f"has shape {inputs.shape}" if hasattr(inputs, "shape") else f"is a {type(inputs).__name__}"
         raise ValueError(f"inputs {given}; the model needs an array of shape (T, {np.shape(coefficients)[-1]}).")
+
+
+def check_time_steps(steps: Any) -> None:
+    if not isinstance(steps, Tracer) and (np.asarray(steps)[1:] < 0).any():
+        raise ValueError("inputs holds a negative time step; the observations need to be in order of time.")

@@ -53,9 +53,10 @@ def num_sines(cycles: np.ndarray) -> int:
     return int(np.sum(cycles < 0.5))
 
 
-def rotate(x: Float[Array, " n"], cycles: np.ndarray) -> Float[Array, " n"]:
-    """One step of harmonics that are held as their cosine terms, and then their sine terms."""
-    cos, sin = (f(2 * np.pi * cycles).astype(x.dtype) for f in (np.cos, np.sin))
+def rotate(x: Float[Array, " n"], cycles: np.ndarray, elapsed: Any) -> Float[Array, " n"]:
+    """A step of harmonics that are held as their cosine terms, and then their sine terms."""
+    numpy = np if isinstance(elapsed, int) else jnp
+    cos, sin = (f(2 * np.pi * cycles * elapsed).astype(x.dtype) for f in (numpy.cos, numpy.sin))
     cosines, sines = x[: len(cycles)], jnp.pad(x[len(cycles) :], (0, len(cycles) - num_sines(cycles)))
     return jnp.concatenate([cos * cosines + sin * sines, (cos * sines - sin * cosines)[: num_sines(cycles)]])
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 import smoothjax as sj
 
 from . import _parts
-from ._data import as_covariates, as_table, check_covariates, first_seen, regress, step_variance
+from ._data import as_covariates, as_table, check_covariates, check_time_steps, first_seen, regress, step_variance
 
 # Each kind of observation, and the fields that it needs.
 _FAMILIES = {
@@ -20,6 +20,7 @@ _FAMILIES = {
     "negative-binomial": ("concentration",),
 }
 _COUNTS = ("poisson", "negative-binomial")
+_NO_TIME_STEPS = "With uneven=True, inputs or its first column is the time since the step before."
 
 
 class Structural(sj.Model):
@@ -48,6 +49,8 @@ class Structural(sj.Model):
         ar_var: The variance of its noise.
         df: The degrees of freedom, for `"student"`.
         concentration: That of `NegativeBinomial`.
+        uneven: Whether the first column of the inputs is the time since the step before. Variances, the trend and
+            periods are then per unit of that time, and the parts move in continuous time.
 
     Example:
         ```python
@@ -70,18 +73,30 @@ class Structural(sj.Model):
     ar_var: Float[Array, ""] | None = sj.positive(default=None, kw_only=True)
     df: Float[Array, ""] | None = sj.between(1, 1000, default=None, kw_only=True)
     concentration: Float[Array, ""] | None = sj.positive(default=None, kw_only=True)
+    uneven: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         periods = _parts.as_periods(self.period)
         if bool(periods) == (self.seasonal_var is None):
             raise ValueError(f"period is {self.period!r}; a seasonal part needs both seasonal_var and a period.")
-        if self.harmonics is not None or len(periods) > 1 or any(isinstance(period, float) for period in periods):
+        by_harmonics = len(periods) > 1 or any(self.uneven or isinstance(period, float) for period in periods)
+        if self.harmonics is not None or by_harmonics:
             object.__setattr__(self, "harmonics", _parts.as_harmonics(self.harmonics, periods))
         object.__setattr__(self, "period", periods if len(periods) > 1 else periods[0] if periods else None)
         if periods and np.size(self.seasonal_var) not in (1, len(periods)):  # pyright: ignore
             raise ValueError(f"seasonal_var needs one entry, or one for each of the {len(periods)} periods.")
         if (self.ar_partial is None) != (self.ar_var is None):
             raise ValueError("An autoregressive part needs both ar_partial and ar_var.")
+        if self.uneven and self.harmonics is not None:
+            # At half a cycle a unit the sine has no state, which is right only at whole times.
+            below_half = [
+                min(count, int(np.ceil(period / 2)) - 1) for count, period in zip(self.harmonics, periods, strict=True)
+            ]
+            if not all(below_half):
+                raise ValueError(f"period is {self.period!r}; with uneven=True it needs to be over 2 units of time.")
+            object.__setattr__(self, "harmonics", tuple(below_half))
+        if self.uneven and self.ar_partial is not None:
+            raise ValueError("An autoregressive part needs even steps; leave out ar, or put the series on a grid.")
         _check_family("family", self.family)
         given = tuple(name for name in ("noise_var", "df", "concentration") if getattr(self, name) is not None)
         if given != _FAMILIES[self.family]:
@@ -99,6 +114,7 @@ class Structural(sj.Model):
         harmonics: Any = None,
         ar: int = 0,
         observation: str = "normal",
+        uneven: bool = False,
     ) -> Self:
         """Starting values in the data's units, with an exactly diffuse start.
 
@@ -112,6 +128,7 @@ class Structural(sj.Model):
                 effect for each step, and others up to 6 pairs.
             ar: The order of an autoregressive part.
             observation: `"normal"`, `"student"`, `"poisson"` or `"negative-binomial"`.
+            uneven: Whether `inputs`, or its first column, is the time since the step before.
 
         Returns:
             A model to start `fit` from.
@@ -132,22 +149,25 @@ class Structural(sj.Model):
                     f"y holds a negative or fractional value; {observation} observations are whole counts."
                 )
             y = np.log(y + 0.5)
-        if inputs is not None:
-            design = as_covariates(inputs, len(y))
+        design, step = None if inputs is None else as_covariates(inputs, len(y)), 1.0
+        if uneven:
+            if design is None:
+                raise ValueError(_NO_TIME_STEPS)
+            design, step = design[:, 1:], float(np.mean(design[1:, 0])) if design[1:, 0].any() else 1.0
+        if design is not None and design.size:
             coefficients = regress(y[:, 0], np.column_stack([np.ones(len(y)), design - design.mean(axis=0)]))[1:]
             y = y - (design @ coefficients)[:, None]
         variance = step_variance(y)[0]
         # Most of the change in a small count is the count's own noise, and each harmonic has noise of its own.
-        moving = variance / (40 if observation in _COUNTS else 4)
-        seasonal = variance / (
-            100 if harmonics is None and len(periods) == 1 and isinstance(periods[0], int) else 10_000
-        )
+        moving = variance / (40 if observation in _COUNTS else 4) / step
+        by_effects = harmonics is None and len(periods) == 1 and isinstance(periods[0], int) and not uneven
+        seasonal = variance / (100 if by_effects else 10_000) / step
         fields: Any = dict(
             noise_var=None if observation in _COUNTS else variance / 4,
             initial_level=first_seen(y)[0],
             initial_scale=np.inf,
             level_var=moving if level else None,
-            trend_var=moving / 25 if trend else None,
+            trend_var=moving / 25 / step**2 if trend else None,
             seasonal_var=np.full(len(periods), seasonal) if len(periods) > 1 else seasonal if periods else None,
             coefficients=coefficients,
             ar_partial=0.5 * np.eye(ar)[0] if ar else None,
@@ -155,7 +175,14 @@ class Structural(sj.Model):
             df=5.0 if observation == "student" else None,
             concentration=10.0 if observation == "negative-binomial" else None,
         )
-        return cls(**fields, period=period, harmonics=harmonics, fixed_level=not (level or trend), family=observation)
+        return cls(
+            **fields,
+            period=period,
+            harmonics=harmonics,
+            fixed_level=not (level or trend),
+            family=observation,
+            uneven=uneven,
+        )
 
     @property
     def ar_coefficients(self) -> Float[Array, " order"] | None:
@@ -194,7 +221,8 @@ class Structural(sj.Model):
             variance = result.cov[:, index][:, :, index].sum(axis=(1, 2))
             found[name] = sj.Prediction(result.state[:, index].sum(axis=1), jnp.sqrt(jnp.maximum(variance, 0)))
         if inputs is not None and self.coefficients is not None:
-            effect = jnp.asarray(as_covariates(inputs, len(result.state)), result.state.dtype) @ self.coefficients
+            design = as_covariates(inputs, len(result.state))[:, int(self.uneven) :]
+            effect = jnp.asarray(design, result.state.dtype) @ self.coefficients
             found["regression"] = sj.Prediction(effect, jnp.zeros_like(effect))
         return found
 
@@ -241,23 +269,26 @@ class Structural(sj.Model):
     def transition(self, x: Array, k: Array, u: Any) -> sj.MultivariateNormal:
         # Written part by part, since `Kalman` applies this code in place of a dense matrix.
         slices, cycles, means = self._slices(), self._cycles(), []
-        variances = jnp.zeros(len(x), x.dtype)
+        variances, elapsed = jnp.zeros(len(x), x.dtype), jnp.ravel(u)[0].astype(x.dtype) if self.uneven else 1
         for name, where in slices.items():
             own, variance, noisy = x[where], None, where.start
             if name == "level":
-                mean, variance = own + x[slices["trend"]] if "trend" in slices else own, self.level_var
+                mean, variance = own + elapsed * x[slices["trend"]] if "trend" in slices else own, self.level_var
             elif name == "trend":
                 mean, variance = own, self.trend_var
             elif name == "ar":
                 mean = _parts.lattice_step(own, jnp.ravel(self.ar_partial))  # pyright: ignore[reportArgumentType]
             elif name in cycles:
                 each = jnp.broadcast_to(self.seasonal_var, (len(cycles),))  # pyright: ignore[reportArgumentType]
-                mean, variance, noisy = _parts.rotate(own, cycles[name]), each[list(cycles).index(name)], where
+                mean, variance, noisy = _parts.rotate(own, cycles[name], elapsed), each[list(cycles).index(name)], where
             else:
                 mean, variance = jnp.concatenate([-own.sum(keepdims=True), own[:-1]]), self.seasonal_var
             means.append(mean)
             variances = variances if variance is None else variances.at[noisy].set(variance.reshape(()).astype(x.dtype))
-        cov = jnp.diag(variances)
+        cov = jnp.diag(elapsed * variances)
+        if self.uneven and "trend" in slices:  # The level takes up the trend's noise as that accrues.
+            accrued = jnp.array([[elapsed**3 / 3, elapsed**2 / 2], [elapsed**2 / 2, 0]])
+            cov = cov.at[:2, :2].add(variances[1] * accrued)
         if self.ar_partial is not None and self.ar_var is not None:
             loading = _parts.lattice_noise(jnp.ravel(self.ar_partial))
             cov = cov.at[slices["ar"], slices["ar"]].set((self.ar_var * jnp.outer(loading, loading)).astype(x.dtype))
@@ -266,7 +297,7 @@ class Structural(sj.Model):
     def observation(self, x: Array, k: Array, u: Any) -> Any:
         design = np.zeros(len(x), np.float32)
         design[np.concatenate([index for name, index in self._summed().items() if name != "trend"])] = 1
-        signal = x @ design + (0 if self.coefficients is None else jnp.ravel(u) @ self.coefficients)
+        signal = x @ design + (0 if self.coefficients is None else jnp.ravel(u)[int(self.uneven) :] @ self.coefficients)
         if self.family == "poisson":
             return sj.Poisson(jnp.exp(signal))
         if self.family == "negative-binomial":
@@ -275,7 +306,12 @@ class Structural(sj.Model):
         return sj.StudentT(self.df, signal, scale) if self.family == "student" else sj.Normal(signal, scale)
 
     def check_series(self, length: int, inputs: Any) -> None:
-        check_covariates(self.coefficients, inputs)
+        if not self.uneven:
+            return check_covariates(self.coefficients, inputs)
+        columns = 1 + (0 if self.coefficients is None else self.coefficients.shape[-1])
+        if not hasattr(inputs, "shape") or np.prod(inputs.shape[1:]) != columns:
+            raise ValueError(f"{_NO_TIME_STEPS} This model needs inputs of shape (T, {columns}).")
+        check_time_steps(inputs.reshape(length, columns)[:, 0])
 
     def default_method(self) -> "sj.Kalman | sj.Laplace":
         return sj.Kalman() if self.family == "normal" else sj.Laplace()

@@ -2,14 +2,13 @@
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 import smoothjax as sj
 
-from ._data import Table, as_covariates, as_table, first_seen, vague_scale
+from ._data import Table, as_covariates, as_table, check_time_steps, first_seen, vague_scale
 
 
 class _Target(sj.Model):
@@ -36,8 +35,8 @@ class _Target(sj.Model):
     def check_series(self, length: int, inputs: Any) -> None:
         if inputs is not None and getattr(inputs, "shape", None) not in ((length,), (length, 1)):
             raise ValueError(f"inputs needs to be the time since the previous step, of shape ({length},).")
-        if inputs is not None and not isinstance(inputs, jax.core.Tracer) and (np.asarray(inputs)[1:] < 0).any():  # pyright: ignore
-            raise ValueError("inputs holds a negative time step; the observations need to be in order of time.")
+        if inputs is not None:
+            check_time_steps(inputs)
 
     def default_method(self) -> sj.Kalman:
         return sj.Kalman()

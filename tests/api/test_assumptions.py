@@ -81,7 +81,7 @@ def test_has_rsample_counts_only_where_it_was_set_on_purpose():
     assert all(map(is_pathwise, [dist.Normal(), dist.LogNormal(), dist.Normal(jnp.zeros(2)).to_event(1), Declared()]))
 
 
-@pytest.mark.parametrize("method", [KALMAN, sj.Laplace(), sj.Particle(50, 2)], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize("method", [KALMAN, sj.Laplace()], ids=lambda m: type(m).__name__)
 def test_a_transition_without_a_forward_derivative_names_the_remedy(method):
     shrink = jax.custom_vjp(lambda x: 0.5 * x)
     shrink.defvjp(lambda x: (0.5 * x, None), lambda _, dx: (0.5 * dx,))

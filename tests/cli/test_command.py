@@ -1,7 +1,9 @@
 import io
+import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,9 +12,14 @@ from statsmodels.datasets import nile
 
 import smoothjax as sj
 from benchmarks import problems
-from smoothjax._cli import main
+from smoothjax._cli import cache, main
+from smoothjax._cli.arguments import parse
 from smoothjax._cli.demo import exact_tanh
+from smoothjax._cli.model_choice import build
+from smoothjax._cli.preparation import prepared
+from smoothjax._cli.reading.series import read_series
 
+ENDS = ("", "_stderr", "_low", "_high")
 OWN_MODEL = """
 import smoothjax as sj
 
@@ -57,7 +64,7 @@ def test_fits_smooths_forecasts_and_plots(folder, capsys):
 
     assert main(["smooth", "saved.csv"]) == 0
     again = pd.read_csv(io.StringIO(capsys.readouterr().out))
-    assert list(again) == ["YEAR", "state", "stderr", "low", "high", "status"]
+    assert list(again) == ["YEAR", "state", "stderr", "low", "high", "status", *(f"signal{end}" for end in ENDS)]
     assert_allclose(again["state"], table["state"][:100])
 
 
@@ -90,6 +97,72 @@ def test_bad_input_gets_one_line_and_writes_nothing(folder, capsys, arguments, m
     out, err = capsys.readouterr()
     assert not out and err.count("\n") == 1 and message in err
     assert before == {path: path.read_bytes() for path in folder.glob("*.*")}
+
+
+def run(capsys, frame, flags=""):
+    frame.to_csv("data.csv", index=False)
+    code = main(["smooth", "data.csv", *flags.split()])
+    out, err = capsys.readouterr()
+    return pd.read_csv(io.StringIO(out), index_col=0) if code == 0 else None, err
+
+
+def test_velocity_is_per_unit_of_time_and_the_path_is_drawn(folder, capsys):
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0.05, 0.4, 60).cumsum()
+    frame = pd.DataFrame(dict(time=t, east=rng.normal(8 * t, 0.1), north=rng.normal(-3 * t, 0.1)))
+    found, err = run(capsys, frame, "--column east --column north --model constant-velocity --plot path.svg")
+    assert_allclose(found[["velocity0", "velocity1"]].mean(), [8, -3], atol=0.05)
+    assert_allclose(found["signal_east"], found["position0"])
+    assert "per unit of 'time'" in err and "95% region" in (folder / "path.svg").read_text()
+
+
+def test_several_periods_with_a_forecast(capsys):
+    rng, k = np.random.default_rng(0), np.arange(83)
+    parts = {"seasonal_5": 2 * np.sin(2 * np.pi * k / 5), "seasonal_12.5": np.cos(2 * np.pi * k / 12.5)}
+    frame = pd.DataFrame(dict(t=k, y=rng.normal(10 + sum(parts.values()), 0.1)))[:80]
+    found, _ = run(capsys, frame, "--period 5 --period 12.5 --harmonics 1 --forecast 3 --plot parts.png")
+    assert_allclose(found[list(parts)], pd.DataFrame(parts), atol=0.1)
+    assert_allclose(found["forecast"][80:], found[["level", *parts]].sum(axis=1)[80:])
+
+
+def test_counts_with_a_season_get_a_poisson_structural_model():
+    options = parse("smooth x.csv --model poisson-counts --period 4".split())
+    model = build(options, np.arange(9.0), None, uneven=False)
+    assert (model.family, model.period) == ("poisson", 4)
+
+
+def test_prices_and_constants_are_named(capsys):
+    prices = pd.DataFrame(dict(t=range(6), close=[100, 101, np.nan, 99, 98, 102]))
+    assert "add --prices" in run(capsys, prices, "--model stochastic-volatility")[1]
+    table = prepared(parse("smooth data.csv --prices".split()), read_series("data.csv", columns=None))
+    assert_allclose(table.values[:, 0], np.log(prices.close).diff())
+    assert "is constant, at 5" in run(capsys, prices.assign(close=5))[1]
+
+
+def test_the_cache_is_used_by_a_like_file_can_be_turned_off_and_is_trimmed(folder, pytestconfig):
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment |= dict(XDG_CACHE_HOME=str(folder), PYTHONPATH=str(pytestconfig.rootpath))
+    pd.read_csv("flow.csv")[:90].to_csv("shorter.csv", index=False)
+
+    def large_entries(*arguments):
+        command = [sys.executable, "-m", "smoothjax", "smooth", *arguments]
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+        return {entry for entry in folder.glob("smoothjax/*") if entry.stat().st_size > 20_000}
+
+    first = large_entries("flow.csv")
+    assert first and large_entries("shorter.csv") == first
+    (folder / "smoothjax/mine.txt").write_text("kept")
+    cache.trim(folder / "smoothjax", 30_000)
+    assert sum(entry.stat().st_size for entry in folder.glob("smoothjax/*-cache")) <= 30_000
+    assert (folder / "smoothjax/mine.txt").exists()
+    with cache.compilation_cache(False, []):
+        assert not jax.config.jax_enable_compilation_cache
+
+
+def test_a_terminal_is_told_what_is_being_done(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", type("Terminal", (io.StringIO,), dict(isatty=lambda _: True))())
+    assert main("smooth flow.csv --output out.csv".split()) == 0
+    assert all(word in sys.stderr.getvalue() for word in ("reading", "compiling", "smoothing"))
 
 
 def test_help_imports_neither_jax_nor_pandas(pytestconfig):

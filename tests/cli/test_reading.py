@@ -63,6 +63,9 @@ SAVED = {
     "units": CLEAN.replace("flow\n", "flow\n(AD),(m3/s)\n"),
     "rows of dashes": CLEAN.replace("flow\n", "flow\n,-\n") + "-,-\n",
     "comments": "# made by hand\n# " + CLEAN.replace("2003", "# dry\n2003"),
+    "savetxt": "# year flow\n2.001e+03 1.2505e+03\n2.002e+03 -3e+00\n2.003e+03 nan\n2.004e+03 8.7e+02\n",
+    "units in a comment": "#year flow\n#AD m3/s\n2001 1250.5\n2002 -3\n2003 ***\n2004 870\n",
+    "quotes in a comment": '# a "pier, 12, 13\n' + CLEAN,
     "footers": CLEAN + "\nInsgesamt,2117.5\nSource: the survey, 2005, page 3\n",
     "fenced": "```csv\n" + CLEAN + "```\n",
     "repeated header": CLEAN.replace("2003", "year,flow\n2003"),
@@ -212,6 +215,13 @@ def test_date_order_option(read):
         ("t,when,flow\n1,2024-01,1\n2,2024-02,2\n", ["2024-01", "2024-02"]),
         (",0\n0,1\n1,2\n", [0, 1]),
         ("2001,1\n2002,2\n", [2001, 2002]),
+        ("Yr,Mn,flow\n2023,11,1\n2023,12,2\n", ["2023-11", "2023-12"]),
+        ("2023;11;1\n2023;12;2\n", ["2023-11", "2023-12"]),
+        ("YEAR,DOY,flow\n2020,365,1\n2020,366,2\n", ["2020-12-30", "2020-12-31"]),
+        ("YEAR,MO,DY,HR,flow\n2020,1,2,3,1\n2020,1,2,4,2\n", ["2020-01-02T03:00:00", "2020-01-02T04:00:00"]),
+        ("# Lake depths\n2001 1\n2002 2\n", [2001, 2002]),
+        ("Year,Q1,Q2,Q3,Q4,Annual\n2023,,,,1,9\n2024,2,,,,9\n", ["2023-Q4", "2024-Q1"]),
+        ("Source,Bank\n\nName,Code,2000,2001,2002,2003,\nNorth,N,,1,2,,\n", [2001, 2002]),
     ],
 )
 def test_time_and_series_are_detected(read, content, expected):
@@ -229,6 +239,68 @@ def test_without_times_an_empty_row_keeps_its_place(read, content):
     assert_values(table, [1.5, NAN, 3])
     assert table.times + table.future_times(1) == [1, 2, 3, 4]
     assert noted(table, "no time column")
+
+
+@pytest.mark.parametrize("code", ["-999.99", "-9999", "999.9", "9.96921e36"])
+def test_a_conventional_code_far_from_the_data_is_missing_unless_told(read, code):
+    content = with_values(f"21|-3|{code}|22|24|23")
+    table = read(content)
+    assert_values(table, [21, -3, NAN, 22, 24, 23])
+    assert noted(table, "taken as missing") and read(content, missing=[""]).values[2] == float(code)
+
+
+def test_named_codes_and_nines_among_the_data(read):
+    assert_values(read(with_values("-1,00|2|gap|-1"), missing=["-1", "gap"]), [NAN, 2, NAN, NAN])
+    assert_values(read(with_values("80|99|95|70|85|90")), [80, 99, 95, 70, 85, 90])
+
+
+def test_prose_in_a_comment_names_no_column(read):
+    for comment in ("flow at weir", "Monthly flow readings"):
+        with pytest.raises(InputError, match="'column 1'"):
+            read(f"# {comment}\n2001 5 7\n2002 6 8\n")
+
+
+LONG = 'place,crop,year,flow\n"A, b",rye,2001,1\n"A, b",oat,2001,7\nA,rye,2001,8\n"A, b",rye,2002,2\n'
+WIDE = 'place,crop,2001 [YR2001],2002 [YR2002],2003 [YR2003]\n"A, b",rye,1,2,..\n"A, b",oat,7,7,7\nA,rye,8,8,8\n'
+
+
+@pytest.mark.parametrize("content", [LONG, WIDE], ids=["long", "wide"])
+def test_where_picks_one_series_and_without_it_the_choices_are_listed(read, content):
+    table = read(content, None, where=["place=A, b", "CROP=Rye"])
+    assert (table.times, table.values.tolist()) == ([2001, 2002], [[1], [2]])
+    with pytest.raises(InputError, match="--where.*'place' is one of 'A, b', 'A'"):
+        read(content, None)
+    with pytest.raises(InputError, match="no row has 'C'.*'A, b', 'A'"):
+        read(content, None, where=["place=C"])
+
+
+def test_years_by_months_are_one_series_unless_a_column_is_named(read):
+    rows = [
+        ["Year", *"Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec J-D".split()],
+        [2001, *range(13)],
+        [2002, *range(12, 25)],
+    ]
+    content = "\n".join(" ".join(map(str, row)) for row in rows)
+    assert_values(read(content, None), range(24))
+    assert read(content, None).times[13] == "2002-02" and read(content, ["J-D"]).times == [2001, 2002]
+
+
+@pytest.mark.parametrize(
+    ("cells", "unit", "gaps", "following"),
+    [
+        ("0|10|25|29", "unit of 'date'", [10, 15, 4], 39),
+        ("2024-01-01|2024-01-08|2024-01-18|2024-01-20", "day", [7, 10, 2], "2024-01-27"),
+        ("9:00:00|9:00:02.5|9:00:03.5|9:00:05", "second", [2.5, 1, 1.5], "09:00:06.500"),
+    ],
+)
+def test_uneven_times_keep_their_gaps(read, cells, unit, gaps, following):
+    table = read(with_times(cells), uneven=True)
+    assert (table.spacing.unit, table.spacing.uneven[1:].tolist(), table.future_times(1)) == (unit, gaps, [following])
+
+
+@pytest.mark.parametrize("cells", ["1958.2027|1958.2877|1958.4548|1958.5370", "0|1.04|2.95|4"])
+def test_mid_months_and_slight_jitter_fall_on_an_even_grid(read, cells):
+    assert_values(read(with_times(cells), decimal="."), [0, 1, NAN, 2, 3])
 
 
 def test_times_can_be_ignored(read):
@@ -286,7 +358,7 @@ def test_named_encoding(read):
         (with_times("2001||2003"), {}, "line 3 has no time"),
         (with_times("2001|2002|2002"), {}, "line 4.*repeats line 3"),
         (with_times("0|10|20|35"), {}, "line 5.*even spacing"),
-        (with_times("0|1|2|3.1|4|5"), {}, "line 5.*even spacing"),
+        (with_times("0|1|2|3.4|4|5"), {}, "line 5.*even spacing"),
         (with_times("0|10|20|25|30|40|50|60|70|80|90"), {}, "line 5.*even spacing"),
         (with_times("2024-01-01|2024-01-08|2024-01-18"), {}, "line 4.*even spacing"),
         (with_times(f"1|2|{limits.MAX_ROWS + 1}"), {}, "line 4.*limit"),

@@ -88,3 +88,17 @@ def test_other_observations_find_the_level(observation):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         Structural.from_data([0.5, 1.0], **options)
+
+
+def test_uneven_steps_are_the_same_process_seen_at_fewer_times():
+    fields = dict(
+        level_var=0.3, trend_var=0.05, seasonal_var=0.01, period=6.5, harmonics=1, coefficients=[2.0], uneven=True
+    )
+    model, rng = sj.models.Structural(1.0, 0.0, 10.0, **fields), np.random.default_rng(0)
+    y, covariate, kept = rng.normal(size=16), rng.normal(size=16), np.array([0, 1, 2, 5, 6, 7, 11, 12, 14, 15])
+    gappy = np.where(np.isin(np.arange(16), kept), y, np.nan)
+    every = sj.smooth(model, gappy, inputs=np.column_stack([np.full(16, 0.5), covariate]))
+    some = sj.smooth(model, y[kept], inputs=np.column_stack([0.5 * np.diff(kept, prepend=0), covariate[kept]]))
+    assert_allclose([some.state, some.stderr], [every.state[kept], every.stderr[kept]], rtol=1e-8)
+    with pytest.raises(ValueError, match="time since"):
+        sj.smooth(model, y)

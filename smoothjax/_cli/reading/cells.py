@@ -44,7 +44,7 @@ def name_key(name: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return plain(cell).lower() in _MISSING
+    return plain(cell).lower() in _MISSING or not cell.strip("*")
 
 
 def looks_numeric(cell: str) -> bool:

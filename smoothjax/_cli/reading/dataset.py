@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +14,15 @@ Label = str | int | float
 Labeller = Callable[[NDArray[np.int64]], list[Label]]
 
 
+class Spacing(NamedTuple):
+    unit: str
+    typical: float
+    uneven: NDArray[np.float64] | None = None  # The time since the step before, unless it is always `typical`.
+
+
 @dataclass(frozen=True)
 class Table:
-    """Series at evenly spaced times, oldest first.
+    """Series with a row for each step, oldest first.
 
     Attributes:
         values: Shape (T, q), with NaN for a missing value.
@@ -26,6 +33,7 @@ class Table:
         times: T labels: strings for dates, else numbers.
         notes: What was assumed or left out, for the user to read.
         label: Gives the labels of steps, counted from 0.
+        spacing: The time between steps.
     """
 
     values: NDArray[np.float64]
@@ -36,6 +44,7 @@ class Table:
     times: list[Label]
     notes: list[str]
     label: Labeller
+    spacing: Spacing
 
     def future_times(self, n: int) -> list[Label]:
         """The labels of the `n` times after the last."""

@@ -2,72 +2,64 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, UnknownColumnError, quoted
+from ..errors import InputError, RepeatedTimeError, UnknownColumnError, quoted
 from ..limits import MAX_ROWS
 from .cells import Column, name_key
 from .dataset import Table
+from .table.codes import without_conventional, without_named
 from .table.columns import find_column, find_time, joined_time, only_series
 from .table.layout import padded_data_rows, split_header, without_footer
 from .table.numbers import parse_numbers
+from .table.reshaping import chosen_rows, unstacked, where_choices
 from .text.decoding import GUESSED_ENCODING_NOTE, read_text
 from .text.splitting import HEAD, Row, split_rows
 from .time.grid import Grid, row_grid
 from .time.times import time_grid
 
 
-def read_series(
-    path: str | Path,
-    *,
-    columns: Sequence[str] | None,
-    time: str | None = None,
-    covariates: Sequence[str] = (),
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-) -> Table:
-    """Read series and place them on evenly spaced times.
+class Options(NamedTuple):
+    """As the command's options of the same names. Each that is left out is detected."""
 
-    Args:
-        path: The file.
-        columns: The series, or None for the only column of numbers.
-        time: The time column, None to detect it, or "none" to take the rows as evenly spaced.
-        covariates: Columns that must have a value at every time.
-        encoding: The text encoding, or None to detect it.
-        decimal: "." or ",", or None to detect it.
-        date_order: "dmy" or "mdy", or None to detect it.
+    columns: Sequence[str] | None
+    time: str | None = None  # Or "none", to take the rows as evenly spaced.
+    covariates: Sequence[str] = ()
+    where: Sequence[str] = ()
+    missing: Sequence[str] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    uneven: bool = False  # Whether the model can take uneven time steps.
 
-    Raises:
-        InputError: If the file is unreadable, faulty or ambiguous.
-    """
+
+def read_series(path: str | Path, **given: Any) -> Table:
+    """Read series and place them on steps. Raises `InputError` if the file is unreadable, faulty or ambiguous."""
+    options = Options(**given)
+    decimal, date_order = options.decimal, options.date_order
     if decimal not in (None, ".", ","):
         raise InputError("--decimal must be . or ,")
     if date_order not in (None, "dmy", "mdy"):
         raise InputError("--date-order must be dmy or mdy")
     notes: list[str] = []
     try:
-        text = read_text(Path(path), encoding, notes)
-        return _read(text, columns or (), time, covariates or (), decimal, date_order, notes)
+        return _read(read_text(Path(path), options.encoding, notes), options, notes)
     except InputError as error:
         # A name may be absent only because the code page was guessed wrongly.
         garbled = isinstance(error, UnknownColumnError) and GUESSED_ENCODING_NOTE in notes
         raise InputError(f"{path}: {error}" + ("; if these look wrong, give --encoding" if garbled else "")) from None
 
 
-def _read(
-    text: str,
-    columns: Sequence[str],
-    time: str | None,
-    covariates: Sequence[str],
-    decimal: str | None,
-    date_order: str | None,
-    notes: list[str],
-) -> Table:
-    rows, separator = split_rows(text)
-    names, rows = split_header(rows, [*columns, *covariates, *([time] if time else [])], notes)
+def _read(text: str, options: Options, notes: list[str]) -> Table:
+    columns, covariates, time = options.columns or (), options.covariates, options.time
+    rows, comments, separator = split_rows(text)
+    names, rows = split_header(rows, comments, [*columns, *covariates, *([time] if time else [])], notes)
+    rows = chosen_rows(names, rows, options.where)
+    if not {*map(name_key, columns)} & {*map(name_key, names)}:
+        names, rows = unstacked(names, rows, notes)
     series = [find_column(names, name, "--column") for name in columns]
     inputs = [find_column(names, name, "--covariate") for name in covariates]
     head = _columns(names, [row for row in rows[:HEAD] if any(row.cells)])
@@ -90,26 +82,40 @@ def _read(
         raise InputError("a series needs at least two rows of data")
     if len(rows) > MAX_ROWS:
         raise InputError(f"the file is over the limit of {MAX_ROWS:,} rows")
-    table = _columns(names, rows)
+    table = [
+        each if i == when else without_named(each, options.missing) for i, each in enumerate(_columns(names, rows))
+    ]
     times, used = (None, []) if when is None else joined_time(table, when, series)
     series = series or [only_series(table, used + inputs)]
     others = [cell for i, column in enumerate(table) if i not in used for cell in column.cells[:50]]
 
     def numbers(column: Column) -> NDArray[np.float64]:
-        return parse_numbers(column, decimal, separator, others, notes)
+        return parse_numbers(column, options.decimal, separator, others, notes)
+
+    def data(i: int) -> NDArray[np.float64]:
+        return numbers(table[i]) if "" in options.missing else without_conventional(names[i], numbers(table[i]), notes)
 
     if times is None:
         notes.append("no time column: rows taken as evenly spaced, oldest first")
-    grid = row_grid(len(rows)) if times is None else time_grid(times, date_order, numbers, notes)
+    try:
+        grid = (
+            row_grid(len(rows))
+            if times is None
+            else time_grid(times, options.date_order, options.uneven, numbers, notes)
+        )
+    except RepeatedTimeError as error:
+        advice = where_choices(names, rows, [i for i in range(len(names)) if i not in used + series])
+        raise InputError(f"{error}; {advice or 'keep one row for each time'}") from None
     return Table(
-        values=np.column_stack([_series(table[i], numbers(table[i]), grid) for i in series]),
+        values=np.column_stack([_series(table[i], data(i), grid) for i in series]),
         names=[names[i] for i in series],
-        covariates=np.column_stack([_covariate(table[i], numbers(table[i]), grid) for i in inputs]) if inputs else None,
+        covariates=np.column_stack([_covariate(table[i], data(i), grid) for i in inputs]) if inputs else None,
         covariate_names=[names[i] for i in inputs],
         time_name="t" if times is None else times.name,
         times=grid.label(np.arange(grid.size, dtype=np.int64)),
         notes=notes,
         label=grid.label,
+        spacing=grid.spacing,
     )
 
 

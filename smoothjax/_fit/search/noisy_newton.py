@@ -111,7 +111,12 @@ class Finisher:
             reason = "the log-likelihood curves upwards here, so this is no maximum; fit again from another start"
         else:
             # A simulator's last step is within the error of its differences, and could do as much harm as good.
-            return Outcome(z + (polish and self._objective.has_gradient) * newton.step, True, "converged", self._uncertainty(z, information))
+            return Outcome(
+                z + (polish and self._objective.has_gradient) * newton.step,
+                True,
+                "converged",
+                self._uncertainty(z, information),
+            )
         return Outcome(z, False, reason)
 
     def _most_keys(self, evaluations: int, limit: int) -> int:

@@ -65,7 +65,7 @@ def is_twice_differentiable(problem: Problem) -> bool:
         return problem.log_observation(x, step) + gaussian_mean(problem.transition(x, step)).sum()
 
     try:
-        jax.eval_shape(jax.hessian(both), x)
+        jax.eval_shape(lambda x: (jax.jacfwd(both)(x), jax.hessian(both)(x)), x)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -9,12 +10,18 @@ from ...errors import InputError, UnknownColumnError, listed, quoted
 from ..cells import Column, is_missing, looks_like_value, looks_numeric, name_key
 from ..months import month_number
 
-_YEARS = ("year", "yr", "yyyy", "jahr", "annee", "ano", "anno", "jaar", "год", "年")
+YEAR = r"(?:1[6-9]|2[01])\d\d"
+_YEARS = ("year", "yr", "yy", "yyyy", "jahr", "annee", "ano", "anno", "jaar", "год", "年")
 _QUARTERS = ("quarter", "qtr", "quartal", "trimestre")
-_MONTHS = ("month", "mon", "mo", "mm", "monat", "mois", "mes", "mese", "maand", "月")
-_DAYS = ("day", "dd", "tag", "jour", "dia", "giorno", "dag", "日")
+_MONTHS = ("month", "mon", "mo", "mm", "mn", "mth", "monat", "mois", "mes", "mese", "maand", "月")
+_DAYS = ("day", "dd", "dy", "da", "tag", "jour", "dia", "giorno", "dag", "日")
+_DAYS_OF_YEAR = ("doy", "dayofyear", "day-of-year", "jday", "julianday", "yday", "ddd", *_DAYS)
+_HOURS, _MINUTES = ("hour", "hr", "hh", "stunde", "heure", "hora"), ("minute", "mm", "mn", "mi")
 _DATES = ("date", "datetime", "timestamp", "datum", "fecha", "дата", "日期", "日付", "yearmonth", "yyyymm", "yyyymmdd")
 _CLOCKS = ("time", "zeit", "uhrzeit", "temps", "heure", "hora", "hour")
+# A column is judged by this many of its cells.
+_SAMPLE = 200
+_MOST_WEEKS, _MOST_DAYS = 53, 366
 # In order of preference. Short names such as mm and mon count only beside a year.
 _TIME_NAMES = (*_DATES, *_YEARS, *_CLOCKS, "period", "t", "quarter", "month", "monat", "week", "day", "step", "index")
 
@@ -31,7 +38,7 @@ def find_column(names: list[str], wanted: str, flag: str) -> int:
 
 
 def _mostly(test: Callable[[str], object], column: Column) -> bool:
-    cells = [cell for cell in column.cells if not is_missing(cell)][:200]
+    cells = [cell for cell in column.cells if not is_missing(cell)][:_SAMPLE]
     return sum(bool(test(cell)) for cell in cells) >= max(len(cells) / 2, 1)
 
 
@@ -43,29 +50,47 @@ def _is_clock(cell: str) -> bool:
     return re.match(r"\d\d?:\d\d", cell) is not None
 
 
-def _key(column: Column) -> str:
+def _key(name: str) -> str:
     """The name without a unit in brackets."""
-    return re.sub(r"[(\[].*", "", name_key(column.name))
+    return re.sub(r"[(\[].*", "", name_key(name))
+
+
+def is_time_name(name: str) -> bool:
+    return _key(name) in _TIME_NAMES
+
+
+def _is_year(column: Column) -> bool:
+    return all(re.fullmatch(YEAR, cell) for cell in column.cells[:_SAMPLE] if cell[:1].isdigit()) and _mostly(
+        looks_numeric, column
+    )
+
+
+def _cycles(column: Column, least: int, most: int) -> bool:
+    """Whether it counts in ones, up to between `least` and `most`, as months and days do."""
+    values = [int(cell) for cell in column.cells if cell.isdecimal() and len(cell) < 4]
+    return bool(values) and least <= max(values) <= most and _counts(column)
 
 
 def find_time(columns: list[Column], taken: Sequence[int]) -> int | None:
     """The time column among those not `taken`: one of dates, one named as a time, or a first one that counts."""
     free = [i for i in range(len(columns)) if i not in taken]
     dated = [i for i in free if _mostly(_is_date, columns[i])]
-    named = [i for name in _TIME_NAMES for i in free if _key(columns[i]) == name and any(columns[i].cells)]
+    named = [i for name in _TIME_NAMES for i in free if _key(columns[i].name) == name and any(columns[i].cells)]
     if dated:
         return min(dated, key=lambda i: (_mostly(_is_clock, columns[i]), i not in named))
     if len(columns) == 1:
         return None
     if named:
         return named[0]
+    if 0 in free and 1 in free and _is_year(columns[0]) and _cycles(columns[1], 2, _MOST_DAYS):
+        return 0
     return 0 if 0 in free and _counts(columns[0]) and any(_mostly(looks_numeric, c) for c in columns[1:]) else None
 
 
 def _counts(column: Column) -> bool:
     """Whether the column mostly rises or falls by one, as years and row numbers do."""
-    moves = np.diff([int(cell) for cell in column.cells[:200] if re.fullmatch(r"\d{1,15}", cell)])
-    return max((moves == 1).sum(), (moves == -1).sum()) > max(len(column.cells[:200]) - 1, 0) / 2
+    moves = np.diff([int(cell) for cell in column.cells[:_SAMPLE] if re.fullmatch(r"\d{1,15}", cell)])
+    return max((moves == 1).sum(), (moves == -1).sum()) > max(len(column.cells[:_SAMPLE]) - 1, 0) / 2
 
 
 def joined_time(columns: list[Column], time: int, taken: Sequence[int]) -> tuple[Column, list[int]]:
@@ -73,34 +98,50 @@ def joined_time(columns: list[Column], time: int, taken: Sequence[int]) -> tuple
     base = columns[time]
     if len(set(base.cells)) == len(base.cells) or any(map(is_missing, base.cells)):
         return base, [time]
-    free = [i for i in range(len(columns)) if i != time and i not in taken]
-    quarter, month, day = (
-        next((i for i in free if _key(columns[i]) in names), None) for names in (_QUARTERS, _MONTHS, _DAYS)
-    )
-    clock = next((i for i in free if _mostly(_is_clock, columns[i])), None)
     cells, used = base.cells, [time]
 
-    def add(i: int, piece: Callable[[str], str]) -> None:
+    def add(names: Sequence[str], join: Callable[[str, str], str], counts_to: tuple[int, int] = (1, 0)) -> bool:
+        """A column of one of these names; or else, while the times repeat, the next if it counts as they do."""
         nonlocal cells
-        cells = [start + piece(cell) for start, cell in zip(cells, columns[i].cells, strict=True)]
-        used.append(i)
+        free = [i for i in range(len(columns)) if i not in (*used, *taken)]
+        found = [i for i in free if _key(columns[i].name) in names]
+        if not found and len(set(cells)) < len(cells):
+            found = [i for i in free if i == used[-1] + 1 and _cycles(columns[i], *counts_to)]
+        if found:
+            cells = list(map(join, cells, columns[found[0]].cells))
+            used.append(found[0])
+        return bool(found)
 
-    if _key(base) in _YEARS and month is not None:
-        add(month, lambda cell: f"-{month_number(cell) or cell:0>2}")
-        if day is not None:
-            add(day, lambda cell: f"-{cell:0>2}")
-    elif _key(base) in _YEARS and quarter is not None:
-        add(quarter, lambda cell: "-Q" + cell.lstrip("Qq"))
-    if clock is not None:
-        add(clock, lambda cell: " " + cell)
+    has_day = not (_key(base.name) in _YEARS or _is_year(base))
+    if not has_day:
+        if add(_MONTHS, lambda year, month: f"{year}-{month_number(month) or month:0>2}", (5, 12)):
+            has_day = add(_DAYS, lambda month, day: f"{month}-{day:0>2}", (2, 31))
+        elif not add(_QUARTERS, lambda year, quarter: f"{year}-Q{quarter.lstrip('Qq')}"):
+            has_day = add(_DAYS_OF_YEAR, _day_of_year, (_MOST_WEEKS + 1, _MOST_DAYS))
+    clocks = [_key(each.name) for i, each in enumerate(columns) if i != time and _mostly(_is_clock, each)]
+    if not add(clocks, lambda day, clock: f"{day} {clock}") and has_day and len(set(cells)) < len(cells):
+        is_dated = len(used) > 1 or _mostly(_is_date, base)
+        if is_dated and add(_HOURS, lambda day, hour: f"{day} {hour:0>2}:00"):
+            add(_MINUTES, lambda hour, minute: f"{hour[:-2]}{minute:0>2}")
     return Column(base.name if len(used) == 1 else "date", cells, base.lines), used
+
+
+def _day_of_year(year: str, day: str) -> str:
+    """The date; or the two cells as they are if they make none, for the reader of dates to refuse."""
+    if re.fullmatch(YEAR, year) and re.fullmatch(r"\d{1,3}", day):
+        found = date(int(year), 1, 1) + timedelta(int(day) - 1)
+        if found.year == int(year):
+            return found.isoformat()
+    return f"day {day} of {year}"
 
 
 def only_series(columns: list[Column], taken: Sequence[int]) -> int:
     """The one column of numbers that is not `taken`, a time or the row numbers."""
     free = [i for i in range(len(columns)) if i not in taken]
     numeric = [i for i in free if _mostly(looks_numeric, columns[i])]
-    choices = [i for i in numeric if _key(columns[i]) not in _TIME_NAMES and (i or not _counts(columns[i]))] or numeric
+    choices = [
+        i for i in numeric if _key(columns[i].name) not in _TIME_NAMES and (i or not _counts(columns[i]))
+    ] or numeric
     if len(choices) == 1:
         return choices[0]
     if choices:

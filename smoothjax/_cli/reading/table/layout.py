@@ -1,5 +1,6 @@
 """Where the table is among the rows: below titles and the header, above footers."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -7,29 +8,30 @@ from collections.abc import Sequence
 from ...errors import InputError, quoted
 from ..cells import is_missing, is_text, looks_like_value, name_key
 from ..text.splitting import HEAD, Row
+from .columns import is_time_name
+from .reshaping import time_headings
 
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|totale|sum|summe|gesamt|mean|average|count)\b", re.IGNORECASE)
-# Spreadsheet errors such as #N/A and #DIV/0! are cells, not comments.
-_COMMENT = re.compile(r"#(?!#*$|N/?[AV]$|[A-Z/0]+[!?]$)|#$", re.IGNORECASE)
+_PROSE = frozenset(["an", "and", "are", "at", "by", "for", "from", "in", "is", "of", "on", "the", "to", "was", "with"])
 
 
-def split_header(rows: list[Row], wanted: Sequence[str], notes: list[str]) -> tuple[list[str], list[Row]]:
+def split_header(
+    rows: list[Row], comments: list[Row], wanted: Sequence[str], notes: list[str]
+) -> tuple[list[str], list[Row]]:
     """The column names and the rows below them. `wanted` names tell the header from rows that resemble it."""
     filled = [row for row in rows[:HEAD] if any(row.cells)]
-    header = _find_header(filled, {name_key(name) for name in wanted})
+    header = _wide_header(filled) or _find_header(filled, {name_key(name) for name in wanted})
     if header is None:
         start = next(row for row in filled if any(map(looks_like_value, row.cells)))
         body = [row for row in rows if row.line >= start.line]
         width = max(_width(row.cells) for row in filled if row.line >= start.line)
-        notes.append("no header row: the columns are named 'column 1', 'column 2' and so on")
-        names = [""] * width
+        names = _names_in_comment([row for row in comments if row.line < start.line], width, notes)
     else:
         # Joined exports repeat their header.
         body = [row for row in rows if row.line > header.line and row.cells != header.cells]
         names = _names(header.cells)
         if header is not filled[0]:
             notes.append(f"line {header.line} is taken as the header, and the lines above it are left out")
-    body = [row for row in body if not (row.cells and _COMMENT.match(row.cells[0]))]
     first = next((row for row in body if any(row.cells)), None)
     if first and _is_units(first.cells, len(names)):
         notes.append(f"line {first.line} ({_shown(first)}) is left out as a row of units")
@@ -62,9 +64,33 @@ def _find_header(rows: list[Row], wanted: set[str]) -> Row | None:
 
 
 def _names(cells: list[str]) -> list[str]:
-    names = [" ".join(cell.split()) for cell in cells[: _width(cells)]]
-    # numpy.savetxt writes its header as a comment.
-    return [names[0].removeprefix("# "), *names[1:]]
+    return [" ".join(cell.split()) for cell in cells[: _width(cells)]]
+
+
+def _wide_header(rows: list[Row]) -> Row | None:
+    """The first row of the table's full width, if its headings are times. It would otherwise pass for data."""
+    widest = max((len(row.cells) for row in rows), default=0)
+    first = next((row for row in rows if _width(row.cells) > widest / 2), None)
+    return first if first is not None and time_headings(first.cells) else None
+
+
+def _names_in_comment(comments: list[Row], width: int, notes: list[str]) -> list[str]:
+    """The last comment heads the columns if it has a name for each and is no prose, as `numpy.savetxt` writes it."""
+    worded = [row for row in comments if any(character.isalpha() for cell in row.cells for character in cell)]
+    fitting = list(itertools.takewhile(lambda row: _width(row.cells) == width, reversed(worded)))
+    # A line of units may follow the names.
+    for row in [row for row in fitting[1:2] if any(map(is_time_name, row.cells))] + fitting[:1]:
+        names = _names(row.cells)
+        text, timed = " ".join(names), any(map(is_time_name, names))
+        is_sentence = width > 1 and (
+            text == text.capitalize() != text.lower() and not timed or text.endswith((".", ":"))
+        )
+        prose = _PROSE.intersection(names[1:-1])
+        if not (is_sentence or prose or any(map(looks_like_value, names))):
+            notes.append(f"the comment on line {row.line} is taken as the header")
+            return names
+    notes.append("no header row: the columns are named 'column 1', 'column 2' and so on")
+    return [""] * width
 
 
 def _width(cells: list[str]) -> int:

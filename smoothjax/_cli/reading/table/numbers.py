@@ -21,7 +21,6 @@ _NUMBER = {
     ",": re.compile(r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:[. ']\d{3})+)(?:,\d*)?|,\d+)(?:[eE][-+]?\d+)?"),
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_PLACEHOLDERS = (-999.0, -9999.0, -99999.0, -999.9, -99.99)
 
 
 def parse_numbers(
@@ -44,8 +43,6 @@ def parse_numbers(
             if texts[i] and values[i] != 0 and "%" not in plain(cell):
                 raise InputError(f"{column.at(i)} has no % sign, unlike other cells; write them all one way")
         notes.append(f"{quoted(column.name)} is read in per cent: 5% is 5")
-    if len(odd := np.flatnonzero(np.isin(values, _PLACEHOLDERS))):
-        notes.append(f"{column.at(odd[0])} is read as a number; if it means missing, empty the cell")
     return values
 
 

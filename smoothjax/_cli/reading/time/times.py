@@ -9,37 +9,45 @@ from numpy.typing import NDArray
 
 from ...errors import InputError, quoted
 from ..cells import Column, is_missing, looks_like_value, looks_numeric, name_key, plain
+from ..table.columns import YEAR
 from .dates import Dates, has_two_orders, parse_dates
 from .grid import Grid, date_grid, number_grid
 
-_YEAR, _MONTH = r"(?:1[6-9]|2[01])\d\d", r"(?:0[1-9]|1[0-2])"
-_DIGIT_DATE = re.compile(rf"{_YEAR}{_MONTH}(?:[0-3]\d)?|{_MONTH}\.{_YEAR}|\d\d?\. ?\d\d?\. ?\d+|\d{{4}}\.\d\d?\.\d\d?")
+_MONTH = r"(?:0[1-9]|1[0-2])"
+_DIGIT_DATE = re.compile(rf"{YEAR}{_MONTH}(?:[0-3]\d)?|{_MONTH}\.{YEAR}|\d\d?\. ?\d\d?\. ?\d+|\d{{4}}\.\d\d?\.\d\d?")
 _DATE_NAMES = ("date", "datum", "fecha")
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
 def time_grid(
-    column: Column, date_order: str | None, numbers: Callable[[Column], NDArray[np.float64]], notes: list[str]
+    column: Column,
+    date_order: str | None,
+    uneven: bool,
+    numbers: Callable[[Column], NDArray[np.float64]],
+    notes: list[str],
 ) -> Grid:
-    """The grid of a time column. `numbers` reads a column of numbers as this file writes them."""
+    """The grid of a time column. With `uneven`, times may be off any even one.
+
+    `numbers` reads a column of numbers as this file writes them.
+    """
     for i, cell in enumerate(column.cells):
         if is_missing(cell):
             raise InputError(f"line {column.lines[i]} has no time in column {quoted(column.name)}; add it")
     column = _spelled_out(column)
     cells = [plain(cell) for cell in column.cells]
-    if all(re.fullmatch(r"\d\d?:\d\d(?::\d\d)?", cell) for cell in cells):
-        grid = _calendar_grid(column._replace(cells=[f"2000-01-01 {cell}" for cell in cells]), None, notes)
+    if all(re.fullmatch(r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?", cell) for cell in cells):
+        grid = _calendar_grid(column._replace(cells=[f"2000-01-01 {cell}" for cell in cells]), None, uneven, notes)
         grid = grid._replace(label=lambda steps, label=grid.label: [str(stamp)[11:] for stamp in label(steps)])
     elif not _holds_numbers(cells):
-        grid = _calendar_grid(column, date_order, notes)
+        grid = _calendar_grid(column, date_order, uneven, notes)
     else:
         times = numbers(column)
         if any(name in name_key(column.name) for name in _DATE_NAMES) and 1e4 < times.min() <= times.max() < 8e4:
             moments = [_SPREADSHEET_EPOCH + timedelta(seconds=round(day * 86400)) for day in times.tolist()]
             notes.append(f"{column.at(0)} is read as the spreadsheet date {moments[0].date()}")
-            grid = date_grid(column, Dates(moments, "day"), notes)
+            grid = date_grid(column, Dates(moments, "day"), uneven, notes)
         else:
-            grid = number_grid(column, times)
+            grid = number_grid(column, times, uneven, notes)
     notes.extend(_remarks(grid))
     return grid
 
@@ -54,17 +62,17 @@ def _holds_numbers(cells: list[str]) -> bool:
 def _spelled_out(column: Column) -> Column:
     """Turn 1970.1 to 1970.4 into quarters and 1970.01 to 1970.12 into months, which are not fractions of a year."""
     cells = column.cells
-    if all(re.fullmatch(rf"{_YEAR}\.[1-4]", cell) for cell in cells):
+    if all(re.fullmatch(rf"{YEAR}\.[1-4]", cell) for cell in cells):
         return column._replace(cells=[cell.replace(".", "-Q") for cell in cells])
     # A spreadsheet shortens October, 1970.10, to 1970.1.
-    if all(re.fullmatch(rf"{_YEAR}\.(?:{_MONTH}|1)", cell) for cell in cells):
+    if all(re.fullmatch(rf"{YEAR}\.(?:{_MONTH}|1)", cell) for cell in cells):
         return column._replace(cells=[cell.replace(".", "-").ljust(7, "0") for cell in cells])
     return column
 
 
-def _calendar_grid(column: Column, date_order: str | None, notes: list[str]) -> Grid:
+def _calendar_grid(column: Column, date_order: str | None, uneven: bool, notes: list[str]) -> Grid:
     if date_order or not any(map(has_two_orders, column.cells)):
-        return date_grid(column, parse_dates(column, date_order or "dmy", notes), notes)
+        return date_grid(column, parse_dates(column, date_order or "dmy", notes), uneven, notes)
     readings: dict[str, tuple[Dates, list[str]]] = {}
     errors: list[InputError] = []
     for order in ("dmy", "mdy"):
@@ -83,7 +91,7 @@ def _calendar_grid(column: Column, date_order: str | None, notes: list[str]) -> 
         order = _regular_order(column, readings["dmy"][0], readings["mdy"][0], notes)
     dates, remarks = readings[order]
     notes.extend(remarks)
-    return date_grid(column, dates, notes)
+    return date_grid(column, dates, uneven, notes)
 
 
 def _regular_order(column: Column, dmy: Dates, mdy: Dates, notes: list[str]) -> str:
@@ -93,7 +101,7 @@ def _regular_order(column: Column, dmy: Dates, mdy: Dates, notes: list[str]) -> 
     regular = []
     for order, dates in (("dmy", dmy), ("mdy", mdy)):
         try:
-            if date_grid(column, dates, []).size < 2 * len(column.cells):
+            if date_grid(column, dates, False, []).size < 2 * len(column.cells):
                 regular.append(order)
         except InputError:
             continue
