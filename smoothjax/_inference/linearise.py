@@ -16,9 +16,11 @@ from .._numerics.types import Flag, Matrix, Vector
 from .problem import Problem, Step
 
 Conditional = Callable[[Vector, Step], Any]
-# A tangent is probed this many standard deviations out, the ends of a 95% interval. It fails where it is wrong by
-# `_MAX_STRAY` of the predicted standard deviation: a function that only flattens out is wrong by at most two.
-_PROBE_DEVIATIONS, _MAX_STRAY, _ROUNDING_EPS = 2.0, 3.0, 16
+# A tangent is probed this many standard deviations out, the ends of a 95% interval. Its error there is measured in
+# predicted standard deviations. At `MAX_BEND` the slope is half wrong, and on random models standard errors then
+# were too. A function that only flattens out is wrong by at most two, so beyond `MAX_JUMP` it has jumped.
+_PROBE_DEVIATIONS, MAX_BEND, MAX_JUMP = 2.0, 1.0, 3.0
+_ROUNDING_EPS = 16  # The rounding error of a mean, with a margin.
 
 
 class Linear(NamedTuple):
@@ -66,7 +68,9 @@ def is_time_invariant(problem: Problem, function: Conditional) -> bool:
     return all(is_constant(part, *problem.example) for part in _parts(function)[1:])
 
 
-def strays_from_tangent(function: Conditional, x: Vector, root: Matrix, step: Step, seen: Any = True) -> Flag:
+def strays_from_tangent(
+    function: Conditional, limit: float, x: Vector, root: Matrix, step: Step, seen: Any = True
+) -> Flag:
     """Whether a built-in distribution's mean leaves its tangent at `x`, within the spread `root @ root.T` about it."""
 
     def mean(x: Vector) -> Vector:
@@ -80,7 +84,7 @@ def strays_from_tangent(function: Conditional, x: Vector, root: Matrix, step: St
     errors = jax.vmap(mean)(x[None] + offsets) - centre[None] - changes
     errors = wrap(errors, gaussian_period(here) if isinstance(here, Gaussian) else None)
     rounding = _ROUNDING_EPS * epsilon(x) * jnp.abs(centre)
-    return jnp.any(seen & (jnp.nanmax(jnp.abs(errors), axis=0) > _MAX_STRAY * jnp.sqrt(variance) + rounding))
+    return jnp.any(seen & (jnp.nanmax(jnp.abs(errors), axis=0) > limit * jnp.sqrt(variance) + rounding))
 
 
 def has_jump(problem: Problem, function: Conditional) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inference.linearise import has_jump, strays_from_tangent
+from .._inference.linearise import MAX_JUMP, has_jump, strays_from_tangent
 from .._inference.problem import Problem, Step, distribution_status, state_status
 from .._model.status import Status, flag, root_cause
 from .._numerics.linalg import factorise_covariance
@@ -63,11 +63,15 @@ def jump_status(problem: Problem, mode: Vectors, cov: Matrices) -> Codes:
     if not (moves or reads):
         return flag(strays, Status.KINK_OR_EDGE)
     problem, mode, cov = detach((problem, mode, cov))
-    states = mode, jax.vmap(factorise_covariance)(cov).root
+    states = mode, jax.vmap(lambda each: factorise_covariance(each).root)(cov)
     if moves and problem.length > 1:
         arguments = *take(states, slice(-1)), take(problem.steps, slice(1, None))
-        strays = strays.at[:-1].set(jax.vmap(functools.partial(strays_from_tangent, problem.transition))(*arguments))
+        strays = strays.at[:-1].set(
+            jax.vmap(functools.partial(strays_from_tangent, problem.transition, MAX_JUMP))(*arguments)
+        )
     if reads:
         seen = ~jnp.isnan(problem.steps.y)
-        strays |= jax.vmap(functools.partial(strays_from_tangent, problem.observation))(*states, problem.steps, seen)
+        strays |= jax.vmap(functools.partial(strays_from_tangent, problem.observation, MAX_JUMP))(
+            *states, problem.steps, seen
+        )
     return flag(strays, Status.KINK_OR_EDGE)

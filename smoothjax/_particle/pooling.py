@@ -27,8 +27,9 @@ _COMMON_FAILURE = 0.1
 _SAME_MODE = 2.0
 # Only this many repeats are tried as the centre of the heaviest mode, which keeps the cost linear in their number.
 _CENTRES = 16
-# Under a guide, a repeat's error should be a small part of the posterior variance. Past this share the repeats have
-# each kept a different few particles, and the standard errors are a tenth too small or worse.
+# A repeat's error should be a small part of the posterior variance. Past this share the repeats have each kept a
+# different few particles, and the standard errors are a tenth too small or worse. Under the bootstrap filter a flat or
+# double peak scatters them too, so there it must hold over the whole series, at steps that were widened.
 _MOST_REPEAT_VARIANCE = 0.25
 # With fewer repeats than this their spread says little, so the variance is held to the same share of the guide's.
 _FEW_REPEATS = 4
@@ -107,12 +108,17 @@ def pool_modes(problem: Problem, modes: Modes, cross: Matrices | None, included:
 
     # The first round, over all the repeats, gives the standard errors by which modes are told apart.
     members, information, definite, cov, lag_one_cov = take(jax.lax.scan(pool, included, length=2)[1], 1)
+    state = average_state(problem, modes.state, members)
+    spread = average(wrap(modes.state - state[None], problem.period) ** 2, members) / resolved_variance(state, cov)
+    spread = jnp.nan_to_num(detach(spread)) * average(modes.widened.astype(spread.dtype), members)[:, None]
+    scattered = (spread > _MOST_REPEAT_VARIANCE) & (spread.mean(axis=0, keepdims=True) > _MOST_REPEAT_VARIANCE)
     status = root_cause(
         _search_status(modes, included),
+        flag(scattered.any(axis=1), Status.THIN_BACKWARD_SAMPLE),
         flag(~definite, Status.NOT_POSITIVE_DEFINITE),
         flag(is_lost_in_rounding(information, cov) & (cross is not None), Status.LOW_PRECISION),
     )
-    return Pooled(average_state(problem, modes.state, members), cov, lag_one_cov, members, status)
+    return Pooled(state, cov, lag_one_cov, members, status)
 
 
 def pool_guided_modes(

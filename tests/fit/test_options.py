@@ -98,7 +98,7 @@ def test_convergence_is_judged_alike_at_every_size(most_dense, monkeypatch):
         fitted.stderr.beta, np.diag(np.linalg.inv(u.T @ u)) ** 0.5 if most_dense > 110 else np.nan, rtol=1e-5
     )
     with pytest.warns(sj.StatusWarning, match="stalled"):
-        sj.fit(Regression(), y, optimizer=optax.adam(1e-10), **options)
+        sj.fit(Regression(), y, optimizer=optax.adam(1e-12), **options)
 
 
 def test_standard_errors_through_a_custom_jvp_under_debug_nans_and_another_generator():

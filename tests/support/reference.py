@@ -57,7 +57,7 @@ def quadrature(grid, initial, moves, likelihoods):
     return SimpleNamespace(
         state=grid[best],
         mean=mean,
-        sd=np.sqrt(marginals @ grid**2 - mean**2),
+        sd=np.sqrt(np.sum(marginals * (grid - mean[:, None]) ** 2, axis=1)),
         marginals=marginals,
         filtered=filtered,
         filter_mode=grid[filtered.argmax(axis=1)],

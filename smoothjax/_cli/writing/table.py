@@ -36,5 +36,5 @@ def as_frame(analysis: Any, table: Table, future: list[Label]) -> pd.DataFrame:
         if alone.any():
             cause = sj.Status(int(signal["status"][alone].iloc[0])).message
             table.notes.append(f"the signal is left out at {alone.sum():,} steps: {cause}")
-        frame = frame.join(_named(signal[~alone], "signal"), rsuffix="_of_y")
+        frame = pd.concat([frame, _named(signal[~alone], "signal")], axis=1)
     return frame.set_axis(pd.Index([*table.times, *future], name=table.time_name, dtype=object))

@@ -24,9 +24,9 @@ _ORDINARY_SCALE_RATIO = 30
 _MAX_CORRECTION_ROUNDING = 0.3
 # A component stays vague if its variance is over this many times the squared correction.
 _STILL_VAGUE_RATIO = 10
-# The rounding error allowed in the score, in units of its sampling error, below which it does not affect a fit. The
-# check was tuned on 1317 ill-conditioned float32 cases, of which two or three still pass with a wrong gradient.
-_MAX_SCORE_ERROR = 1.0
+# The rounding error allowed in the score, in units of its sampling error, below which it does not affect a fit. On
+# nearly constant regressors the true error reached 15% of the sampling error at a limit of 1, and 6% at this one.
+_MAX_SCORE_ERROR = 0.1
 
 
 def has_spurious_gain(update: Update) -> Flag:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._inference.linearise import has_jump, is_linear_gaussian, strays_from_tangent
+from ..._inference.linearise import MAX_BEND, MAX_JUMP, has_jump, is_linear_gaussian, strays_from_tangent
 from ..._inference.method import Likelihood
 from ..._inference.problem import Problem, Step
 from ..._model.distributions.gaussians import gaussian_cov, gaussian_mean, gaussian_period
@@ -95,10 +95,12 @@ def _strays(problem: Problem, start: Start, forward: FilterRecord) -> Bool[Array
     strays, states = jnp.zeros(problem.length, bool), (forward.mean, forward.update.root)
     if not is_linear_gaussian(problem, problem.transition):
         arguments = *join(take(start[:2], None), take(states, slice(-1))), problem.transition_steps
-        strays = jax.vmap(functools.partial(strays_from_tangent, problem.transition))(*arguments) & (
+        strays = jax.vmap(functools.partial(strays_from_tangent, problem.transition, MAX_BEND))(*arguments) & (
             problem.steps.k > 0
         )
     if has_jump(problem, problem.observation):
         seen = ~jnp.isnan(problem.steps.y)
-        strays |= jax.vmap(functools.partial(strays_from_tangent, problem.observation))(*states, problem.steps, seen)
+        strays |= jax.vmap(functools.partial(strays_from_tangent, problem.observation, MAX_JUMP))(
+            *states, problem.steps, seen
+        )
     return strays
