@@ -25,14 +25,14 @@ style: $(VENV)/has-lint
 lint: style
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-docs: $(VENV)/has-docs
+docs: notebooks
 	$(BIN)/mkdocs build --strict
 
-# `make notebooks SAVE=--inplace` also stores the new outputs.
-SAVE ?= --output-dir build/notebooks
-notebooks: $(VENV)/has-docs
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m nbconvert --to notebook --execute \
-		--ExecutePreprocessor.record_timing=False $(SAVE) notebooks/*.ipynb
+# Each notebook is run, and becomes a page of the manual. `make -j2 docs` runs two at a time.
+notebooks: $(patsubst notebooks/%.ipynb,docs/tutorials/%.md,$(wildcard notebooks/*.ipynb))
+
+docs/tutorials/%.md: notebooks/%.ipynb $(shell find smoothjax -name '*.py') $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m nbconvert --to markdown --execute --output-dir $(@D) $<
 
 bench: $(VENV)-bench/ready $(VENV)-particles/ready
 	$(VENV)-bench/bin/python -m benchmarks --particles-python $(VENV)-particles/bin/python $(ARGS)

@@ -1,8 +1,10 @@
+import json
 import re
 import shlex
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import pytest
 from statsmodels.datasets import nile
 
@@ -21,11 +23,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace, cache = {"__name__": __name__}, jax.config.jax_compilation_cache_dir
     try:
-        with jax.enable_x64(False):
+        with jax.enable_x64('"jax_enable_x64", True)\n' in PAGES[page]):
             for example in re.findall(r"```python\n(.*?)```", PAGES[page], re.S):
                 exec(example, namespace)
     finally:
         jax.config.update("jax_compilation_cache_dir", cache)
+        plt.close("all")
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -43,3 +46,9 @@ def test_every_status_and_name_is_documented():
 def test_every_included_file_is_named_as_mkdocs_needs():
     lines = [line for text in PAGES.values() for line in text.splitlines() if line.startswith("--8")]
     assert lines and all((ROOT / re.fullmatch(r'--8<-- "([^:]+).*"', line)[1]).is_file() for line in lines)
+
+
+def test_every_notebook_is_a_page_and_stores_no_output_to_go_stale():
+    for notebook in ROOT.glob("notebooks/*.ipynb"):
+        assert f"tutorials/{notebook.stem}.md" in (ROOT / "mkdocs.yml").read_text()
+        assert not any(cell.get("outputs") for cell in json.loads(notebook.read_text())["cells"])
