@@ -14,6 +14,7 @@ if jax.__version_info__[:2] == (0, 10):
     )
 jax.config.update("jax_enable_x64", True)
 os.environ["SMOOTHJAX_NO_CACHE"] = "1"  # The tests of the command leave the user's cache folder alone.
+jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

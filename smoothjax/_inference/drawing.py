@@ -95,8 +95,8 @@ def follow_weights(draws: Float[Array, "n *shape"], log_weights: Float[Array, "n
     weights = jax.nn.softmax(log_weights, axis=0)
 
     def location_and_scale(weights: Array | float) -> tuple[Array, Array]:
-        mean = jnp.sum(weights * draws, axis=0)
-        return mean, sqrt_or_zero(jnp.sum(weights * (draws - mean) ** 2, axis=0))
+        mean = jnp.sum(weights * draws, axis=0, keepdims=True)
+        return mean, sqrt_or_zero(jnp.sum(weights * (draws - mean) ** 2, axis=0, keepdims=True))
 
     (mean, scale), (plain_mean, plain_scale) = location_and_scale(weights), location_and_scale(1 / len(draws))
     stretch = jnp.where(plain_scale > 0, scale / jnp.where(plain_scale > 0, plain_scale, 1), 1)

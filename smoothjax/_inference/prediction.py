@@ -110,7 +110,7 @@ def _margins(
         return [jnp.broadcast_to(moment, example.shape).ravel() for moment in given(x)._moments()]
 
     means, variances = jax.vmap(moments, in_axes=-1, out_axes=-1)(parents)
-    weights = jax.nn.softmax(log_weights)
+    weights = jax.nn.softmax(log_weights)[None]
     mean = jnp.sum(weights * means, axis=-1)
     variance = jnp.sum(weights * (variances + (means - mean[:, None]) ** 2), axis=-1)
     return Margins(mean, variance, values.T if isinstance(example, Count) else draws)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inference.linearise import MAX_JUMP, has_jump, strays_from_tangent
+from .._inference.linearise import MAX_BEND, MAX_JUMP, has_jump, is_linear_gaussian, strays_from_tangent
 from .._inference.problem import Problem, Step, distribution_status, state_status
+from .._model.distributions.continuous import Distribution
 from .._model.status import Status, flag, root_cause
 from .._numerics.linalg import factorise_covariance
 from .._numerics.trees import detach, take
@@ -56,22 +57,20 @@ def model_status(problem: Problem, path: Vectors, terms: Float[Array, " T"], all
     return jax.vmap(one)(path, jnp.roll(path, 1, axis=0), terms, problem.steps, problem.transition_steps)
 
 
-def jump_status(problem: Problem, mode: Vectors, cov: Matrices) -> Codes:
-    """KINK_OR_EDGE where the Gaussian about the mode reaches a step in the model, which its curvature cannot see."""
-    strays = jnp.zeros(problem.length, bool)
-    moves, reads = (has_jump(problem, function) for function in (problem.transition, problem.observation))
-    if not (moves or reads):
-        return flag(strays, Status.KINK_OR_EDGE)
+def tangent_status(problem: Problem, mode: Vectors, cov: Matrices) -> Codes:
+    """Where the Gaussian about the mode reaches a jump, or a sharp bend in the transition, which no curvature shows."""
+    strays, moves = jnp.zeros(problem.length, bool), problem.transition(*problem.example)
+    bends = isinstance(moves, Distribution) and not is_linear_gaussian(problem, problem.transition)
     problem, mode, cov = detach((problem, mode, cov))
     states = mode, jax.vmap(lambda each: factorise_covariance(each).root)(cov)
-    if moves and problem.length > 1:
+    if bends and problem.length > 1:
         arguments = *take(states, slice(-1)), take(problem.steps, slice(1, None))
-        strays = strays.at[:-1].set(
-            jax.vmap(functools.partial(strays_from_tangent, problem.transition, MAX_JUMP))(*arguments)
+        strays = strays.at[1:].set(
+            jax.vmap(functools.partial(strays_from_tangent, problem.transition, MAX_BEND))(*arguments)
         )
-    if reads:
+    if has_jump(problem, problem.observation):
         seen = ~jnp.isnan(problem.steps.y)
         strays |= jax.vmap(functools.partial(strays_from_tangent, problem.observation, MAX_JUMP))(
             *states, problem.steps, seen
         )
-    return flag(strays, Status.KINK_OR_EDGE)
+    return flag(strays, Status.POOR_LINEARISATION)

@@ -24,7 +24,7 @@ from .._numerics.random_streams import RandomStream
 from .._numerics.types import Codes, Key, Paths
 from .._pickling import public
 from . import over_noises, over_states
-from .approximation import Approximation, jump_status
+from .approximation import Approximation, tangent_status
 
 # In standard errors, and as fine as each type resolves on ordinary data. A last Newton step about squares them.
 _TOLERANCE = {"float32": 1e-2, "float64": 1e-5}
@@ -98,12 +98,8 @@ class Laplace(Method):
         fit = form.approximate(problem.factored(), self.num_starts, tolerance, self.max_iterations)
         # Without a proper mode to compare with, other modes say nothing more.
         ambiguous = flag(fit.ambiguous & ~fit.search_status.any(), Status.MULTIPLE_MODES)
-        later = root_cause(
-            fit.search_status,
-            flag(fit.imprecise, Status.LOW_PRECISION),
-            ambiguous,
-            jump_status(problem, fit.mode, fit.cov),
-        )
+        later = root_cause(fit.search_status, flag(fit.imprecise, Status.LOW_PRECISION), ambiguous)
+        later = jnp.where(later.any(), later, tangent_status(problem, fit.mode, fit.cov))
         value = mask_failed(fit.log_likelihood, fit.search_status.any(), problem)
         return fit, Likelihood(value, first_failure(fit.model_status, later))
 

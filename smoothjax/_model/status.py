@@ -83,7 +83,7 @@ _MESSAGES = {
         'num_particles, with proposal="auto" and widen=True. To filter a constant component, use method=Kalman().'
     ),
     Status.KINK_OR_EDGE: (
-        "The mode sits at a kink, a jump or an edge of the density, where curvature gives no standard error; "
+        "The mode sits at a kink or an edge of the density, where curvature gives no standard error; "
         "use sample() under Particle() for intervals, or transform the state so that the density is smooth."
     ),
     Status.NOT_CONVERGED: (
@@ -94,8 +94,8 @@ _MESSAGES = {
         "use sample() under Particle(), with more particles or starts."
     ),
     Status.POOR_LINEARISATION: (
-        "The model bends or jumps too much within the state's uncertainty for the extended Kalman filter to "
-        "follow; use method=Particle(), or narrow the prior."
+        "The model bends or jumps too much within the state's uncertainty for a Gaussian approximation to "
+        "follow; use sample() under Particle(), or narrow the prior."
     ),
     Status.NOT_FINITE: (
         "The method returned NaN, infinity or a negative variance here, though the model is valid at its estimates; "

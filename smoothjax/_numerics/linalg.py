@@ -42,7 +42,7 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *
     if a.shape[1] > SMALL:
         return jnp.matmul(a, b, precision="highest")
     columns = a if b.ndim == 1 else a[:, :, None]
-    return sum((columns[:, j] * b[j] for j in range(1, len(b))), columns[:, 0] * b[0])
+    return sum((columns[:, j] * b[None, j] for j in range(1, len(b))), columns[:, 0] * b[None, 0])
 
 
 @jax.jit
@@ -50,7 +50,7 @@ def row_products(a: Float[Array, "i j"], b: Float[Array, "k j"]) -> Float[Array,
     """`matmul(a, b.T)`, without the copy that XLA makes of a transpose with several uses."""
     if a.shape[1] > SMALL:
         return matmul(a, b.T)
-    return sum((a[:, j, None] * b[:, j] for j in range(1, a.shape[1])), a[:, 0, None] * b[:, 0])
+    return sum((a[:, j, None] * b[None, :, j] for j in range(1, a.shape[1])), a[:, 0, None] * b[None, :, 0])
 
 
 def column_product(a: Float[Array, "p p"], columns: Float[Array, "p n"]) -> Float[Array, "p n"]:
@@ -102,7 +102,7 @@ class Factors(NamedTuple):
     def root(self) -> Matrix:
         n, used = len(self.pivots), self.pivots != 0
         scaled = jnp.where(np.eye(n, dtype=bool), self.pivots, jnp.where(np.tri(n, dtype=bool), self.upper.T, 0))
-        return scaled * jnp.where(used, jax.lax.rsqrt(jnp.where(used, self.pivots, 1)), 0)
+        return scaled * jnp.where(used, jax.lax.rsqrt(jnp.where(used, self.pivots, 1)), 0)[None]
 
     @property
     def whitener(self) -> Matrix:
@@ -110,7 +110,7 @@ class Factors(NamedTuple):
 
     @property
     def inverse(self) -> Matrix:
-        return matmul(self.lower_inverse.T / self.pivots, self.lower_inverse)
+        return matmul(self.lower_inverse.T / self.pivots[None], self.lower_inverse)
 
     @property
     def log_determinant(self) -> Scalar:
@@ -128,7 +128,7 @@ def _eliminate(matrix: Matrix, adjust_pivot: Callable[[Array, Any], Array]) -> F
     def step(j: Any, rows: Array) -> Array:
         pivot = adjust_pivot(rows[j, j], j)
         multipliers = jnp.where(below[:, j] & (pivot != 0), rows[:, j] / jnp.where(pivot == 0, 1, pivot), 0)
-        return rows - multipliers[:, None] * rows[j]
+        return rows - multipliers[:, None] * rows[j][None]
 
     rows = for_each_index(n - 1, step, jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1))
     return Factors(rows[:, :n], rows[:, n:], adjust_pivot(diagonal(rows[:, :n]), slice(None)))
@@ -156,7 +156,7 @@ def is_covariance(cov: Matrix) -> Flag:
     """Whether a matrix is finite, symmetric and positive semidefinite, up to rounding and whatever its units."""
     scale = jnp.sqrt(diagonal(cov))
     error = jnp.abs(gram(factorise_covariance(cov).root) - cov)
-    return jnp.all(error <= epsilon(cov) ** COVARIANCE_TOLERANCE_EXPONENT * scale[:, None] * scale)
+    return jnp.all(error <= epsilon(cov) ** COVARIANCE_TOLERANCE_EXPONENT * scale[:, None] * scale[None])
 
 
 def factorise_positive(matrix: Matrix, where_flat: Vector) -> Factors:

@@ -45,8 +45,8 @@ def moments(weights: Weights, total: Scalar, rows: Rows) -> tuple[Vector, Matrix
     if size == 1:  # The `where` keeps this product from XLA's library for sums, in which it is slower.
         second = jnp.sum(jnp.where(weights == 0, 0, weights * rows[0] * rows[0]))
     elif size > SMALL:
-        second = matmul(jnp.asarray(rows) * weights, jnp.asarray(rows).T)
+        second = matmul(jnp.asarray(rows) * weights[None], jnp.asarray(rows).T)
     else:
         lower = [[jnp.sum(weights * row * other) for other in rows[: i + 1]] for i, row in enumerate(rows)]
         second = jnp.stack([lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)])
-    return mean, second.reshape(size, size) / total - mean[:, None] * mean
+    return mean, second.reshape(size, size) / total - mean[:, None] * mean[None]

@@ -128,7 +128,7 @@ def _around_heaviest(rows: Rows, weights: Weights, period: Vector | None) -> Row
     if period is None:
         return rows
     particles = jnp.asarray(rows).T
-    return unwrapped(particles, particles[jnp.argmax(weights)], period).T
+    return unwrapped(particles, particles[jnp.argmax(weights)][None], period).T
 
 
 def unwrapped(x: Float[Array, "*batch p"], near: Float[Array, "*batch p"], period: Vector | None) -> Array:

@@ -31,8 +31,10 @@ def simulate_backwards(problem: Problem, history: History, keys: StepKeys, count
         density = jax.vmap(jax.vmap(problem.log_transition, (-1, -1, None)), (None, 1, None))
         log_densities = density(states, parents.at(options), transition_step)
         log_densities = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
-        cumulative = np.tri(num_proposals + 1, dtype=states.dtype) @ jnp.exp(log_densities - log_densities.max(axis=0))
-        winner = jnp.sum(cumulative[:-1] < stream.uniform((count,), CHOICES) * cumulative[-1], axis=0)
+        cumulative = np.tri(num_proposals + 1, dtype=states.dtype) @ jnp.exp(
+            log_densities - log_densities.max(axis=0, keepdims=True)
+        )
+        winner = jnp.sum(cumulative[:-1] < stream.uniform((1, count), CHOICES) * cumulative[-1:], axis=0)
         index = jnp.take_along_axis(options, winner[None], axis=0)[0]
         return (parents.at(index), index), states
 

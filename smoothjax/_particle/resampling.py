@@ -84,7 +84,7 @@ def pick(weights: Weights, uniforms: Float[Array, " n"]) -> Int[Array, " n"]:
     totals = blocks.sum(axis=1)
     ends = cumulative_sum(totals)
     targets = uniforms * ends[-1]
-    block = jnp.sum(ends[:-1] <= targets[:, None], axis=1, dtype=jnp.int32)
+    block = jnp.sum(ends[None, :-1] <= targets[:, None], axis=1, dtype=jnp.int32)
     within = _running_sums(blocks[block])
     place = jnp.sum(within[:, :-1] <= (targets - (ends - totals)[block])[:, None], axis=1, dtype=jnp.int32)
     return jnp.minimum(block * width + place, len(weights) - 1)

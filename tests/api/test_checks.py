@@ -36,7 +36,11 @@ def test_the_signal_of_counts_is_their_rate(counts, method):
     spread = np.sqrt(marginals @ rates**2 - mean**2)
     assert result.ok and rms((result.mean - mean) / spread) < 0.15 and rms(result.stderr / spread - 1) < 0.06
     low, high = result.interval(0.9)
-    assert_allclose(np.sum(marginals * ((low[:, None] < rates) & (rates < high[:, None])), axis=1), 0.9, atol=0.04)
+    assert_allclose(
+        np.sum(marginals * ((np.array(low)[:, None] < rates) & (rates < np.array(high)[:, None])), axis=1),
+        0.9,
+        atol=0.04,
+    )
 
 
 @pytest.mark.parametrize("method", [sj.Laplace(), BOOTSTRAP], ids=["Laplace", "Particle"])

@@ -15,6 +15,12 @@ RNG = np.random.default_rng(0)
 PARTICLES, MATRIX, WIDE = RNG.normal(size=(4, 5)), RNG.normal(size=(4, 4)), RNG.normal(size=(70, 4))
 
 
+@pytest.fixture(autouse=True, scope="module")
+def rank_promotion_as_in_a_users_model():
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
 @jax.custom_jvp
 def misleading(x):
     return x

@@ -70,7 +70,7 @@ def _unstandardise(root: Matrix, cov: Matrix) -> Matrix:
     """
     result = sandwich(root, cov)
     known = diagonal(result) <= _VARIANCE_ROUNDING_EPS * epsilon(cov) * matmul(root**2, diagonal(cov))
-    return jnp.where(known[:, None] | known, 0, symmetric(result))
+    return jnp.where(known[:, None] | known[None], 0, symmetric(result))
 
 
 @smoothed_moments.defjvp
@@ -145,4 +145,4 @@ def draw_paths(forward: FilterRecord, streams: RandomStream, count: int) -> Floa
     standardised = chain.propagate(jax.lax.map(lambda each: shock(*each), (noise, streams)))
     backward = jnp.concatenate([update.backward_gain, noise_cov], axis=1)
     mean = smoothed_moments(forward._replace(update=update._replace(backward=backward))).state
-    return mean + jnp.moveaxis(jax.vmap(matmul)(update.root, standardised), -1, 0)
+    return mean[None] + jnp.moveaxis(jax.vmap(matmul)(update.root, standardised), -1, 0)

@@ -136,7 +136,7 @@ def _decorrelated(
     observation = observation._replace(
         mean=matmul(decorrelator, innovation),
         jacobian=matmul(decorrelator, jnp.where(seen[:, None], observation.jacobian, 0)),
-        cov=sandwich(decorrelator, jnp.where(seen[:, None] & seen, observation.cov, 0)),
+        cov=sandwich(decorrelator, jnp.where(seen[:, None] & seen[None], observation.cov, 0)),
     )
     gain = jnp.where(update.scales != 0, matmul(update.gain, unit_lower_inverse(update.decorrelator)), 0)
     return observation, Conditioned.from_roots(gain, update.root, jnp.eye(len(seen), dtype=gain.dtype), update.scales)

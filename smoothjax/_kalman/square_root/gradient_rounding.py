@@ -37,8 +37,8 @@ def has_spurious_gain(update: Update) -> Flag:
     correction is small beside the prior, but their derivatives are not.
     """
     eps, variances = epsilon(update.scales), jnp.sum(update.root**2, axis=-1, keepdims=True)
-    ordinary = update.scales < _ORDINARY_SCALE_RATIO * smallest_scale(update.scales)
-    corrections, final = (update.gain * jnp.where(ordinary, update.scales, 0)[:, None]) ** 2, variances[-1]
+    ordinary = update.scales < _ORDINARY_SCALE_RATIO * smallest_scale(update.scales)[None]
+    corrections, final = (update.gain * jnp.where(ordinary, update.scales, 0)[:, None]) ** 2, variances[-1:]
     vague = (final > 0) & (eps * variances > final)
     swamping = vague & (eps * corrections > _MAX_CORRECTION_ROUNDING * final)
     return jnp.any(swamping & (corrections < variances / _STILL_VAGUE_RATIO))
@@ -59,7 +59,7 @@ def observes_a_small_difference(
     T, the size of a score's sampling error. `observation` and `posterior` are the decorrelated ones.
     """
     used = scales > 0
-    noise = jnp.where(used, jnp.maximum(diagonal(observation.cov), smallest_scale(scales) ** 2), 0)
+    noise = jnp.where(used, jnp.maximum(diagonal(observation.cov), smallest_scale(scales)[None] ** 2), 0)
     added = jax.vmap(matmul)(posterior.gain**2, noise)
     earlier = jnp.cumsum(jnp.concatenate([0 * added[:1], added[:-1]]), axis=0)
     removed = diagonal(predicted_cov) - jax.lax.cummin(diagonal(posterior.cov), reverse=True)

@@ -55,7 +55,7 @@ def for_one_series(kernel: Callable, differentiable: bool = False) -> Callable:
 def product(a: Float[Array, "i j B"], b: Float[Array, "j k B"]) -> Float[Array, "i k B"]:
     if len(b) > 2 * SMALL:
         return jnp.einsum("ijb,jkb->ikb", a, b, precision="highest")
-    return sum((a[:, j, None] * b[j] for j in range(1, len(b))), a[:, 0, None] * b[0])
+    return sum((a[:, j, None] * b[None, j] for j in range(1, len(b))), a[:, 0, None] * b[None, 0])
 
 
 def orthogonalise(
@@ -83,7 +83,7 @@ def orthogonalise(
 
 def _take_out_first(rows: Float[Array, "r c B"], coefficients: Float[Array, "r B"]) -> Float[Array, "r-1 c B"]:
     def rest() -> Array:
-        return _subtract(rows[1:], coefficients[1:, None] * rows[0])
+        return _subtract(rows[1:], coefficients[1:, None] * rows[:1])
 
     def skipping() -> Array:
         return jax.lax.cond(jnp.all(coefficients[0] == 0), lambda: rows[1:], rest)
@@ -101,10 +101,10 @@ def _orthogonalise_in_a_loop(
 
     def step(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, loadings = state
-        products = jnp.sum(rows[:, :width] * rows[i, :width], axis=1)
+        products = jnp.sum(rows[:, :width] * rows[i, :width][None], axis=1)
         coefficients, column = _projections(products, products[i], floors[i])
         loadings = jnp.where(index[:count] == i, jnp.where(index >= i, column, 0)[:, None], loadings)
-        return _subtract(rows, jnp.where(index > i, coefficients, 0)[:, None] * rows[i]), loadings
+        return _subtract(rows, jnp.where(index > i, coefficients, 0)[:, None] * rows[i][None]), loadings
 
     return jax.lax.fori_loop(0, count, step, (rows, jnp.zeros((len(rows), count, rows.shape[-1]), rows.dtype)))
 
@@ -115,7 +115,7 @@ def _projections(
     """From rows' products with one row: their coefficients on it, and their loadings on it once normalised."""
     usable = ~(squared_length <= floor)
     pivot = jnp.where(usable, squared_length, 1)
-    return jnp.where(usable, products / pivot, 0), jnp.where(usable, products / jnp.sqrt(pivot), 0)
+    return jnp.where(usable, products / pivot[None], 0), jnp.where(usable, products / jnp.sqrt(pivot)[None], 0)
 
 
 def _subtract(rows: Float[Array, "r c B"], parts: Float[Array, "r c B"]) -> Float[Array, "r c B"]:

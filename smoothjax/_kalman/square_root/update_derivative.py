@@ -30,7 +30,7 @@ class Conditioned(NamedTuple):
         """A component of scale zero is missing or redundant, and is left out."""
         used = scales != 0
         scales = jnp.where(used, scales, 1)
-        precision = gram(decorrelator.T * jnp.where(used, 1 / scales, 0))
+        precision = gram(decorrelator.T * jnp.where(used, 1 / scales, 0)[None])
         return Conditioned(gain, gram(root), precision, 2 * jnp.sum(jnp.log(scales)))
 
 

@@ -195,7 +195,7 @@ class MultivariateNormal(Distribution):
     def _log_marginal(self, value: Vector) -> Scalar:
         """The density of the components that are seen. The others become independent standard normals at zero."""
         seen = ~jnp.isnan(value)
-        factors = factorise_covariance(jnp.where(seen[:, None] & seen, self.cov, np.eye(len(seen), dtype=bool)))
+        factors = factorise_covariance(jnp.where(seen[:, None] & seen[None], self.cov, np.eye(len(seen), dtype=bool)))
         constant = 0.5 * factors.log_determinant + _LOG_ROOT_TWO_PI * jnp.sum(seen, dtype=self.cov.dtype)
         return self._log_kernel(jnp.where(seen, value - self.mean, 0), factors.whitener) - constant
 

@@ -42,7 +42,7 @@ class Local(NamedTuple):
     @property
     def score_outer_product(self) -> Matrix:
         """M_z, the expected outer product of the complete-data score."""
-        return self.missing_information + self.score[:, None] * self.score
+        return self.missing_information + self.score[:, None] * self.score[None]
 
 
 class Following(NamedTuple):

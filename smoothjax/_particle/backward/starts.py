@@ -56,9 +56,11 @@ def best_start(objective: Objective, part: Mixture, candidates: Float[Array, "n 
         return candidates[0], evaluate(objective.mixture, candidates[0], direct[0])[1]
     rough, _ = jax.vmap(lambda *each: evaluate(part, *each))(candidates, direct)
     leader = jnp.argmax(rough)
-    offsets = (candidates - candidates[leader]) ** 2
+    offsets = (candidates - candidates[leader][None]) ** 2
     # The runner-up lies at least half the candidates' mean squared distance from the leader, in some component.
-    runner_up = jnp.argmax(jnp.where(jnp.any(offsets > offsets.mean(axis=0) / 2, axis=1), rough, -jnp.inf))
+    runner_up = jnp.argmax(
+        jnp.where(jnp.any(offsets > offsets.mean(axis=0, keepdims=True) / 2, axis=1), rough, -jnp.inf)
+    )
     finalists = jnp.stack([leader, runner_up])
     points = candidates[finalists]
     values, ess = jax.vmap(lambda *each: evaluate(objective.mixture, *each))(points, direct[finalists])
