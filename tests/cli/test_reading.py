@@ -254,6 +254,10 @@ def test_named_codes_and_nines_among_the_data(read):
     assert_values(read(with_values("80|99|95|70|85|90")), [80, 99, 95, 70, 85, 90])
 
 
+def test_values_that_look_like_years_are_no_header(read):
+    assert_values(read("1871,1900,1950\n1872,1910,1940\n", ["column 2"]), [1900, 1910])
+
+
 def test_prose_in_a_comment_names_no_column(read):
     for comment in ("flow at weir", "Monthly flow readings"):
         with pytest.raises(InputError, match="'column 1'"):

@@ -12,6 +12,7 @@ from .columns import YEAR, find_column
 
 # With fewer headings that are times, they may be values or names by chance.
 _LEAST_TIME_HEADINGS = 3
+_YEAR_CELL = rf"{YEAR}(?:[.,]0+)?"
 # As the World Bank, the FAO and R write them too: 1960 [YR1960], Y1960 and X1960.
 _YEAR_HEADING = re.compile(rf"(?:[XY]|YR)?({YEAR})(?: \[\w+\])?")
 
@@ -48,7 +49,9 @@ def time_headings(names: list[str]) -> dict[int, str]:
     """The time that heads each column, if after its labels the table has one for each year or date."""
     years = {i: found[1] for i, name in enumerate(names) if (found := _YEAR_HEADING.fullmatch(name))}
     dates = {i: name for i, name in enumerate(names) if looks_like_value(name) and not looks_numeric(name)}
-    rising = {later > year for year, later in pairwise(years.values())}
+    moves = {int(later) - int(year) for year, later in pairwise(years.values())}
+    # Without a column of labels, only even spacing tells years from a first row of values.
+    rising = {move > 0 for move in moves} if len(years) < sum(map(bool, names)) else moves
     times = dates if len(dates) > len(years) else years if len(rising) == 1 else {}
     labels = [name for i, name in enumerate(names) if name and i not in times]
     is_wide = len(set(times.values())) == len(times) >= _LEAST_TIME_HEADINGS and all(map(is_text, labels))
@@ -67,16 +70,18 @@ def unstacked(names: list[str], rows: list[Row], notes: list[str]) -> tuple[list
             )
         cells = [Row(row.line, [time, _cell(row, i)]) for row in filled for i, time in times.items()]
         notes.append("the times are read from the header")
-    elif (within := _parts_of_a_year(names, filled)) and (year := _year_column(filled, min(within))) is not None:
-        dated = [row for row in filled if re.fullmatch(YEAR, _cell(row, year))]
-        cells = [Row(row.line, [row.cells[year] + part, _cell(row, i)]) for row in dated for i, part in within.items()]
+    elif (within := _parts_of_a_year(names, filled)) and (year := _year_column(filled, len(names), within)) is not None:
+        dated = [row for row in filled if re.fullmatch(_YEAR_CELL, _cell(row, year))]
+        cells = [
+            Row(row.line, [row.cells[year][:4] + part, _cell(row, i)]) for row in dated for i, part in within.items()
+        ]
         if len({row.cells[year] for row in dated}) < len(dated) and (
             advice := where_choices(names, dated, range(min(within)))
         ):
             raise InputError(f"the years repeat; {advice}")
         notes.append(f"columns {quoted(names[min(within)])} to {quoted(names[max(within)])} are read as one series")
         if len(dated) < len(filled):
-            first = next(row for row in filled if not re.fullmatch(YEAR, _cell(row, year)))
+            first = next(row for row in filled if not re.fullmatch(_YEAR_CELL, _cell(row, year)))
             notes.append(
                 f"rows without a year are left out ({len(filled) - len(dated):,}, the first on line {first.line})"
             )
@@ -94,13 +99,14 @@ def _parts_of_a_year(names: list[str], rows: list[Row]) -> dict[int, str]:
         rows[:HEAD]
     ):
         months = {i: f"-{i:02}" for i in range(1, 13)}
-    in_order = list(months.values()) == [f"-{month:02}" for month in range(1, 13)]
-    return months if in_order else quarters if len(set(quarters.values())) == len(quarters) == 4 else {}
+    is_whole = sorted(months.values()) == [f"-{month:02}" for month in range(1, 13)]
+    parts = months if is_whole else quarters if len(set(quarters.values())) == len(quarters) == 4 else {}
+    return dict(sorted(parts.items(), key=lambda part: part[1]))
 
 
-def _year_column(rows: list[Row], before: int) -> int | None:
-    counts = [sum(bool(re.fullmatch(YEAR, _cell(row, i))) for row in rows[:HEAD]) for i in range(before)]
-    return next((i for i, count in enumerate(counts) if count > len(rows[:HEAD]) / 2), None)
+def _year_column(rows: list[Row], width: int, parts: dict[int, str]) -> int | None:
+    counts = [sum(bool(re.fullmatch(_YEAR_CELL, _cell(row, i))) for row in rows[:HEAD]) for i in range(width)]
+    return next((i for i, count in enumerate(counts) if i not in parts and count > len(rows[:HEAD]) / 2), None)
 
 
 def _cell(row: Row, column: int) -> str:
