@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from ._model.series import Batch as Batch
     from ._model.status import Status as Status
     from ._model.status import StatusWarning as StatusWarning
-    from ._particle.diagnostics import ParticleDiagnostics as ParticleDiagnostics
+    from ._particle.estimates.diagnostics import ParticleDiagnostics as ParticleDiagnostics
     from ._particle.method import Particle as Particle
     from ._results.checks import LaggedResult as LaggedResult
     from ._results.checks import ResidualResult as ResidualResult
@@ -78,7 +78,7 @@ _NAMES = {
     "_model.parameters": ("between", "constant", "covariance", "positive"),
     "_model.series": ("Batch",),
     "_model.status": ("Status", "StatusWarning"),
-    "_particle.diagnostics": ("ParticleDiagnostics",),
+    "_particle.estimates.diagnostics": ("ParticleDiagnostics",),
     "_particle.method": ("Particle",),
     "_results.results": ("FilterResult", "ForecastResult", "Prediction", "SampleResult", "SmoothResult"),
 }

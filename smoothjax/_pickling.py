@@ -22,6 +22,7 @@ _MOVED = {
     "_core.results": "_results.results",
     "_core.series": "_model.series",
     "_core.status": "_model.status",
+    "_particle.diagnostics": "_particle.estimates.diagnostics",
     "_verbs": "_api.verbs",
 }
 

@@ -103,8 +103,8 @@ class Stream:
         settings = static.model(single), *rows, method, self.lag, layout.may_be_diffuse
         return Stream._restored, (settings, (static.y_names, static.input_names), self._parameters, self._held)
 
-    @staticmethod
-    def _restored(settings: tuple, names: tuple[Names, Names], parameters: tuple, held: tuple) -> "Stream":
+    @classmethod
+    def _restored(cls, settings: tuple, names: tuple[Names, Names], parameters: tuple, held: tuple) -> "Stream":
         layout, blank = eqx.filter_eval_shape(
             streaming.started, *settings[:4], jax.random.key(0), np.asarray(1), *settings[4:]
         )

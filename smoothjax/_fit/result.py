@@ -40,9 +40,8 @@ class Row(NamedTuple):
     note: str
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What `profile` needs in order to fit again. Pickles name this class."""
+class Request(NamedTuple):
+    """What `profile` needs in order to fit again. A pickle holds it as a plain tuple."""
 
     free: str | tuple[str, ...] | None
     prior: Prior | None
@@ -54,7 +53,7 @@ class Request:
 
     def __reduce__(self) -> tuple:
         # A prior is code, which the process that loads the result may not have. The result must open all the same.
-        return Request, (self.free, None, self.has_prior)
+        return tuple, ((self.free, None, self.has_prior),)
 
 
 @public
@@ -137,14 +136,15 @@ class FitResult(Printable):
             raise ValueError("This fit was stored by a release that kept no data with it; fit again from its model.")
         if self.stderr is None or not self.ok:
             raise ValueError(f"profile needs a likelihood fit that is ok. This one: {self._summary()[0]}")
-        prior = prior or self._request.prior
-        if self._request.has_prior != (prior is not None):
+        free, own_prior, has_prior = self._request
+        prior = prior or own_prior
+        if has_prior != (prior is not None):
             raise ValueError("profile needs the fit's own prior, if it had one: a pickle keeps none, so pass prior=.")
         key = jax.random.key(0) if key is None else key
         calls = [
             Call(self.model, *each, self._method, jax.random.fold_in(key, i)) for i, each in enumerate(self._series)
         ]
-        return profile_interval(calls, self._request.free, prior, self.stderr, name, level)
+        return profile_interval(calls, free, prior, self.stderr, name, level)
 
     def to_frame(self) -> Any:
         """A DataFrame with each free parameter's `estimate`, `stderr` and `note`."""

@@ -19,11 +19,11 @@ from .._pickling import public
 from . import verbs
 from .backward.iterations import ITERATIONS
 from .backward.modes import Search
+from .estimates.states import Options
 from .recursion import ParticleRecursion
 from .repeats import choose_batch_size, history_bytes
 from .resampling import MAX_PARTICLES
 from .selection import Quality, run_better
-from .states import Options
 
 _PROPOSALS = ("auto", "bootstrap", "guided")
 # Two repeats a device give a gradient step some averaging; the optimiser does the rest over its steps.

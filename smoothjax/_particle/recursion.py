@@ -21,15 +21,15 @@ from .._numerics.rows import as_rows
 from .._numerics.trees import detach, take
 from .._numerics.types import Codes, Flag, Key, Matrix, Scalar, Vector, Vectors
 from . import pooling, verbs
+from .estimates.moments import filter_covariances, pooled_moments
+from .estimates.states import Options, Repeat, find_states, pool_states
 from .forward import Cloud, FilterSummary, History, run_filter
 from .guided.forward import run_guided_filter
 from .guided.twisting import GuidedStage
 from .keys import StepKeys
 from .likelihood import error_of_log_mean, pool_likelihood, sample_variance
-from .moments import filter_covariances, pooled_moments
 from .repeats import over_repeats
 from .selection import Guidable, Quality
-from .states import Options, Repeat, find_states, pool_states
 
 # A bootstrap step is kept while this share of its particles is effective. With 1000 particles it then adds under
 # 0.004 to a repeat's variance in the log-likelihood, much as an ordinary step does.

@@ -20,17 +20,23 @@ from .._numerics.linalg import diagonal
 from .._numerics.trees import take
 from .._numerics.types import Codes, Key, Paths
 from . import pooling
-from .diagnostics import diagnose, diagnose_moments
+from .estimates.diagnostics import diagnose, diagnose_moments
+from .estimates.moments import filter_covariances, pooled_moments
+from .estimates.paths import (
+    distinct_count,
+    simulate_backwards,
+    trace_ancestors,
+    weighted_filter_draws,
+    with_score_derivative,
+)
+from .estimates.states import Options, Repeat, find_states, pool_states
 from .forward import Cloud, FilterSummary, inherited, run_filter
 from .guided.forward import run_guided_filter
 from .guided.twisting import GuidedStage
 from .keys import PATHS, StepKeys
 from .likelihood import PooledLikelihood, pool_likelihood
-from .moments import filter_covariances, pooled_moments
-from .paths import distinct_count, simulate_backwards, trace_ancestors, weighted_filter_draws, with_score_derivative
 from .repeats import over_repeats
 from .selection import Guidable, Quality
-from .states import Options, Repeat, find_states, pool_states
 
 # The parents that a path tries at each step, beside its ancestor. With it they fill a vector of 32.
 _SAMPLE_PROPOSALS = 31

@@ -123,7 +123,7 @@ def test_a_saved_stream_goes_on_to_the_same_numbers_in_a_new_process(tmp_path):
     code = "import jax, pickle, sys; jax.config.update('jax_enable_x64', True)\n"
     code += "print(float(pickle.load(sys.stdin.buffer).update(0.5).mean))"
     output = subprocess.run([sys.executable, "-c", code], input=pickle.dumps(now), capture_output=True, check=True)
-    assert float(output.stdout) == expected
+    assert float(output.stdout) == expected and b"smoothjax._" not in pickle.dumps(now)
 
 
 def test_a_million_updates_in_float32():

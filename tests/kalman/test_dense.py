@@ -24,9 +24,9 @@ def gapped(rng, matrices, share, length=LENGTH):
 def assert_agrees(result, exact, units=1.0, atol=1e-7):
     squares = np.outer(units, units)
     assert result.ok
-    assert_allclose(result.state / units, exact.state, atol=atol)
-    assert_allclose(result.cov / squares, exact.cov, atol=atol)
-    assert_allclose(result.lag_one_cov / squares, exact.lag_one_cov, atol=atol)
+    assert_allclose(np.array(result.state) / units, exact.state, atol=atol)
+    assert_allclose(np.array(result.cov) / squares, exact.cov, atol=atol)
+    assert_allclose(np.array(result.lag_one_cov) / squares, exact.lag_one_cov, atol=atol)
     assert_allclose(result.log_likelihood, exact.log_likelihood, atol=atol)
 
 
@@ -127,5 +127,5 @@ def test_paths_have_the_joint_covariance(method):
     m = random_linear(rng)
     y = gapped(rng, m, 0.3)
     exact, paths = dense(y, **m), sj.sample(LinearGaussian(**m), y, num_paths=40_000, method=method, key=KEY).paths
-    standardised = np.reshape((paths - exact.state) / exact.stderr, (len(paths), -1))
+    standardised = np.reshape((np.array(paths) - exact.state) / exact.stderr, (len(paths), -1))
     assert_allclose(standardised.T @ standardised / len(paths), exact.joint / np.outer(*[exact.stderr] * 2), atol=0.03)

@@ -31,7 +31,9 @@ def test_finds_the_global_modes_and_tells_of_the_second(tanh):
     assert result.ok
     assert np.mean(np.abs(result.state - exact.state) < 0.05) >= 0.95
     assert abs(result.log_likelihood - exact.log_likelihood) < 4 * result.diagnostics.log_likelihood_stderr < 0.4
-    far = np.sum(exact.marginals * (np.abs(GRID - result.state[:, None]) > 3 * result.stderr[:, None]), axis=1)
+    far = np.sum(
+        exact.marginals * (np.abs(GRID - np.array(result.state)[:, None]) > 3 * result.stderr[:, None]), axis=1
+    )
     flagged = np.asarray(result.diagnostics.second_mode)
     assert (far > 0.17).any() and flagged[far > 0.17].all() and not flagged[far < 0.05].any()
     assert "use sample()" in repr(result)
@@ -43,7 +45,7 @@ def test_paths_follow_the_bimodal_posterior(tanh):
     assert drawn.ok and drawn.paths.shape == (2001, T)
     assert rms((drawn.paths.mean(axis=0) - exact.mean) / exact.sd) < 0.05
     low, high = drawn.interval(0.9)
-    inside = np.sum(exact.marginals * ((low[:, None] < GRID) & (high[:, None] > GRID)), axis=1)
+    inside = np.sum(exact.marginals * ((np.array(low)[:, None] < GRID) & (np.array(high)[:, None] > GRID)), axis=1)
     assert_allclose(inside, 0.9, atol=0.035)
     assert len(np.unique(drawn.paths[:, 0])) > 1500  # The filter's genealogy would have collapsed.
 

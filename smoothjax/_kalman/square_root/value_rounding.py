@@ -29,10 +29,6 @@ _MAX_INNOVATION_ERROR = 1e-3
 _MAX_VARIANCE_EXCESS = 0.1
 # The share of a smoothed variance that may be rounding error left from the filtered one.
 _MAX_VARIANCE_ERROR = 3e-3
-# An entry of the root that holds over this share of a component's variance is only scaled, and does not cancel.
-_DOMINANT_SHARE = 0.9
-# The share of such an entry that counts all the same. It flags the random models whose standard errors were 10% off.
-_DOMINANT_LEAK = 0.01
 
 
 def is_below_resolution(record: FilterRecord, step: Step, noise_variance: Vector) -> Flag:
@@ -101,10 +97,8 @@ def smoothed_variance_status(problem: Problem, forward: FilterRecord, cov: Matri
     root, smoothed = forward.update.root, diagonal(cov)
     lost = (smoothed == 0) & jnp.any(root != 0, axis=-1)
     if problem.dtype != jnp.float64:
-        # A component that lies along one column of the root is only scaled, so that term does no harm.
-        # One that nearly does still leaks a little.
-        leak = jnp.where(jnp.sum(root != 0, axis=-1, keepdims=True) > 1, _DOMINANT_LEAK, 0)
-        cancelling = jnp.where(root**2 > _DOMINANT_SHARE * _row_sums(root**2)[..., None], leak, 1) * root**2
+        # A component that lies along one column of the root is only scaled, so nothing in it cancels.
+        cancelling = jnp.where(jnp.sum(root != 0, axis=-1, keepdims=True) > 1, root**2, 0)
         lost |= epsilon(cov) ** 2 * _row_sums(cancelling) > _MAX_VARIANCE_ERROR * smoothed
     return flag(noisy & lost.any(axis=1), Status.LOW_PRECISION)
 

@@ -4,16 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inference.problem import Problem
-from .._model.stored import Stored
-from .._numerics.linalg import wrap
-from .._numerics.trees import detach
-from .._numerics.types import Scalar
-from .._pickling import public
-from .._results.report import name_steps
-from .backward.modes import Modes
-from .forward import FilterSummary
-from .pooling import Pooled, RepeatMask, average, resolved_variance
+from ..._inference.problem import Problem
+from ..._model.stored import Stored
+from ..._numerics.linalg import wrap
+from ..._numerics.trees import detach
+from ..._numerics.types import Scalar
+from ..._pickling import public
+from ..._results.report import name_steps
+from ..backward.modes import Modes
+from ..forward import FilterSummary
+from ..pooling import Pooled, RepeatMask, average, resolved_variance
 
 # A Gaussian has 0.3% of its mass beyond three standard errors. A tenth there is twice a 95% interval's error rate,
 # and well clear of the noise in the paths that estimate it.

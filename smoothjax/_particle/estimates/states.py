@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._inference.chain import Chain
-from .._inference.linearise import is_linear_gaussian
-from .._inference.problem import Problem
-from .._model.status import root_cause
-from .._numerics.linalg import diagonal
-from .._numerics.types import Matrices, Vectors
-from . import pooling
-from .backward.modes import Modes, Search, cross_information, find_modes
-from .forward import FilterSummary, History
-from .guided.backward import find_guided_modes
-from .guided.twisting import GuidedStage
-from .keys import StepKeys
+from ..._inference.chain import Chain
+from ..._inference.linearise import is_linear_gaussian
+from ..._inference.problem import Problem
+from ..._model.status import root_cause
+from ..._numerics.linalg import diagonal
+from ..._numerics.types import Matrices, Vectors
+from .. import pooling
+from ..backward.modes import Modes, Search, cross_information, find_modes
+from ..forward import FilterSummary, History
+from ..guided.backward import find_guided_modes
+from ..guided.twisting import GuidedStage
+from ..keys import StepKeys
 from .paths import simulate_backwards, trace_ancestors, weighted_filter_draws
 
 # Paths behind the diagnostics: enough to tell a tenth of the mass from a twentieth. They need less variety than

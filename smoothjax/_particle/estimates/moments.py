@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import row_products
-from .._numerics.trees import join, take
-from .._numerics.types import Matrices, Matrix, Vector, Vectors
-from .forward import Cloud, History
-from .pooling import RepeatMask, average
+from ..._numerics.linalg import row_products
+from ..._numerics.trees import join, take
+from ..._numerics.types import Matrices, Matrix, Vector, Vectors
+from ..forward import Cloud, History
+from ..pooling import RepeatMask, average
 
 
 def filter_covariances(history: History, means: Vectors) -> Matrices:

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._inference.drawing import follow_weights
-from .._inference.problem import Problem, Step
-from .._numerics.random_streams import RandomStream
-from .._numerics.trees import detach, take
-from .._numerics.types import Particles, Paths
-from .forward import Cloud, History, inherited
-from .keys import CHOICES, PATHS, StepKeys
-from .resampling import gather
+from ..._inference.drawing import follow_weights
+from ..._inference.problem import Problem, Step
+from ..._numerics.random_streams import RandomStream
+from ..._numerics.trees import detach, take
+from ..._numerics.types import Particles, Paths
+from ..forward import Cloud, History, inherited
+from ..keys import CHOICES, PATHS, StepKeys
+from ..resampling import gather
 
 
 def simulate_backwards(problem: Problem, history: History, keys: StepKeys, count: int, num_proposals: int) -> Paths:

@@ -1,0 +1,1 @@
+"""From the repeats' particles to states, paths and diagnostics."""
