@@ -59,14 +59,16 @@ def _without_noise(objective: Objective, start: Point, optimizer: Any) -> Estima
         steps = objective.under(objective.method._for_gradient_steps(monte_carlo.problems_at(objective, start)[:1]))
     outcome = _search(steps, checked_start(objective.space, objective.calls, steps(start)), optimizer)
     assert outcome.last is not None
-    value = -outcome.last.value - outcome.last.log_prior
-    if record.is_likelihood and eqx.tree_equal(steps.method, objective.method):
-        return Estimate(spoiled_by(outcome.last.statuses, outcome), value, [])
-    found = _verified(objective, outcome)
-    if record.is_likelihood and abs(found.log_likelihood - value) > SAME_MODE_NATS:
-        record.best = None  # The steps, which try few starts, followed another mode of the path.
-        return _verified(objective, _search(objective, objective(outcome.z), optimizer))
-    return found
+    if not record.is_likelihood:
+        return _verified(objective, outcome)
+    last = outcome.last
+    if not eqx.tree_equal(steps.method, objective.method):
+        last = objective.without_gradient()(outcome.z)
+        if abs(last.value - outcome.last.value) > SAME_MODE_NATS:
+            record.best = None  # The steps, which try few starts, followed another mode of the path.
+            outcome = _search(objective, objective(outcome.z), optimizer)
+            last = outcome.last or last
+    return Estimate(spoiled_by(last.statuses, outcome), -last.value - last.log_prior, [])
 
 
 def _search(objective: Objective, first: Evaluation, optimizer: Any) -> Outcome:

@@ -135,8 +135,7 @@ def _is_trusted(guided: Evaluation) -> bool:
 
 
 def _without_gradient(objective: Objective, method: Particle, start: Point) -> Outcome:
-    objective = objective.under(method._for_steps("bootstrap"))
-    objective.has_gradient = False
+    objective = objective.under(method._for_steps("bootstrap")).without_gradient()
     first = objective(start)
     if first.value != np.inf or first.log_prior == -np.inf:  # The swarm can find its way from impossible data.
         checked_start(objective.space, objective.calls, first)

@@ -15,8 +15,10 @@ from .._api import compiled
 from .._api.arguments import Call
 from .._api.padding import padded
 from .._inference.method import Method
+from .._laplace.method import Laplace
 from .._model.checks import working_dtype
 from .._model.model import Model
+from .._numerics.memory import default_device
 from .._numerics.types import Codes, Scalar
 from .._results.results import SmoothResult
 from .record import Evaluation, Record
@@ -25,6 +27,12 @@ from .space import Coordinates, Point, Space
 Loss = Callable[[SmoothResult], Scalar]
 Prior = Callable[[Model], Scalar]
 KeyIndex = Array | np.ndarray  # Folded into the user's key, so that equal indices give common random numbers.
+
+# On a CPU under JAX 0.10, XLA's older code generator compiles in under half the time, and its code runs up to 1.5 times
+# as long. That pays where the search for a mode is compiled and the series is short: up to these many steps, and steps
+# times particles, compiling was most of a fit. XLA refuses an option that it does not know, hence the version.
+_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_SHORT_STEPS, _SHORT_PARTICLE_STEPS = 2000, 4e6
 
 
 class Term(NamedTuple):
@@ -57,11 +65,16 @@ def _as_scalar(name: str, value: Any) -> Scalar:
     return value
 
 
-@eqx.filter_jit
-def _term(term: Term, z: Point, key_index: KeyIndex, with_gradient: bool) -> tuple[tuple[Scalar, Codes], Coordinates]:
+def _evaluate(
+    term: Term, z: Point, key_index: KeyIndex, with_gradient: bool
+) -> tuple[tuple[Scalar, Codes], Coordinates]:
     if not with_gradient:
         return term.value(jnp.asarray(z), key_index), jnp.zeros_like(z)
     return jax.value_and_grad(term.value, has_aux=True)(z, key_index)
+
+
+_term = eqx.filter_jit(_evaluate)
+_term_compiled_quickly = eqx.filter_jit(_evaluate, compiler_options=_QUICK_COMPILING)
 
 
 @eqx.filter_jit
@@ -101,10 +114,22 @@ class Objective:
             for call, long in zip(calls, padded(calls) if may_pad else calls, strict=True)
         ]
 
+    @property
+    def _compiled(self) -> Callable:
+        is_short = self.num_steps <= min(_SHORT_STEPS, _SHORT_PARTICLE_STEPS / self.method._particles_a_step)
+        seeks_modes = isinstance(self.method, Laplace) or getattr(self.method, "proposal", None) == "guided"
+        can = jax.__version_info__[:2] == (0, 10) and default_device().platform == "cpu"
+        return _term_compiled_quickly if is_short and seeks_modes and can else _term
+
     def under(self, method: Method) -> "Objective":
         """The same loss under another method, with the same record."""
         other = copy.copy(self)
         other.use_method(method)
+        return other
+
+    def without_gradient(self) -> "Objective":
+        other = copy.copy(self)
+        other.has_gradient = False
         return other
 
     def next_key_index(self) -> np.ndarray:
@@ -113,7 +138,7 @@ class Objective:
     def __call__(self, z: Point, key_index: np.ndarray | None = None) -> Evaluation:
         key_index = self.next_key_index() if key_index is None else key_index
         z = np.asarray(z, self.record.dtype)
-        parts = [_term(term, z, key_index, self.has_gradient) for term in self._terms]
+        parts = [self._compiled(term, z, key_index, self.has_gradient) for term in self._terms]
         prior, slope = (0.0, 0.0) if self.prior is None else _prior(self.space, self.model, self.prior, z)
         value = sum(float(value) for (value, _), _ in parts) - float(prior)
         gradient = sum(np.asarray(gradient, float) for _, gradient in parts) - np.asarray(slope, float)

@@ -87,8 +87,9 @@ class _Profile:
             if outcome.converged and outcome.last is not None:
                 return outcome.last.value
             self._failure = None if outcome.converged else outcome.reason
-        objective.has_gradient = not objective.method.is_random  # Then it is the function that is compiled already.
-        return objective.averaged(z, _VALUE_KEYS if objective.method.is_random else 1).value
+        if objective.method.is_random:
+            return objective.without_gradient().averaged(z, _VALUE_KEYS).value
+        return objective(z).value
 
     def _moved(self, model: Model, coordinate: float) -> Model:
         """With the entry at `coordinate`. A variance takes its covariances along, so that the matrix stays valid."""
