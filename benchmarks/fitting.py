@@ -11,7 +11,7 @@ import statsmodels.api as sm
 import smoothjax as sj
 from benchmarks import cases
 from benchmarks.report import header, row, run
-from benchmarks.timing import emit, measure
+from benchmarks.timing import emit, measure, once
 
 KEY = jax.random.key(0)
 
@@ -30,11 +30,11 @@ def many_series(count):
         return [sm.tsa.UnobservedComponents(y, "lltrend", use_exact_diffuse=True).fit(disp=False).llf for y in ys]
 
     start = sj.models.Structural.from_data(ys[0], trend=True)
-    ours, peer = measure(lambda: sj.fit_each(start, sj.Batch(ys), progress=False), 1), measure(theirs, 1)
-    shortfall = np.array(peer.output) - ours.output.log_likelihood
+    ours, (seconds, peer) = measure(lambda: sj.fit_each(start, sj.Batch(ys), progress=False), 1), once(theirs)
+    shortfall = np.array(peer) - ours.output.log_likelihood
     worse, better = int(np.sum((shortfall > 0.01) & ours.output.ok)), int(np.sum(shortfall < -0.01))
-    ratios = peer.wall / ours.wall, peer.wall / ours.first
-    row(count, peer.wall, ours.wall, ours.first, *ratios, int(np.sum(~ours.output.ok)), worse, better)
+    ratios = seconds / ours.wall, seconds / ours.first
+    row(count, seconds, ours.wall, ours.first, *ratios, int(np.sum(~ours.output.ok)), worse, better)
 
 
 class Factor(sj.Model):
@@ -58,9 +58,9 @@ def many_parameters(size=100, length=300):
     start = Factor(np.full(size, 0.1), y.var(axis=0), 0.5)
     ours = measure(lambda: sj.fit(start, y, method=sj.Kalman(), progress=False), 1)
     peer = sm.tsa.DynamicFactorMQ(y, factors=1, idiosyncratic_ar1=False, standardize=False)
-    theirs = measure(lambda: peer.fit(disp=False, tolerance=1e-9, em_initialization=False), 1)
+    seconds, theirs = once(lambda: peer.fit(disp=False, tolerance=1e-9, em_initialization=False))
     known = sum(int(np.isfinite(leaf).sum()) for leaf in jax.tree.leaves(ours.output.stderr))
-    row(2 * size + 1, theirs.wall, ours.wall, ours.first, ours.output.log_likelihood - theirs.output.llf, known)
+    row(2 * size + 1, seconds, ours.wall, ours.first, ours.output.log_likelihood - theirs.llf, known)
 
 
 def volatility(method, returns):

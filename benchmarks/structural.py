@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 
 import smoothjax as sj
 from benchmarks.report import header, row
-from benchmarks.timing import in_turns, measure
+from benchmarks.timing import in_turns, measure, once
 
 VARIANCES = [1.0, 0.1, 0.001, 0.01]
 
@@ -82,16 +82,16 @@ def fitting(period, length, gaps):
 
     start = time.perf_counter()
     fitted = ours()
-    first, peer, mine = time.perf_counter() - start, measure(theirs, 1), measure(ours, 1).wall
+    first, (seconds, peer), mine = time.perf_counter() - start, once(theirs), once(ours)[0]
     assert fitted.ok
     row(
         f"fit, period {period}, T {length}",
         f"{gaps:.0%}",
-        peer.wall,
+        seconds,
         mine,
-        peer.wall / mine,
+        seconds / mine,
         first,
-        fitted.log_likelihood - peer.output.llf,
+        fitted.log_likelihood - peer.llf,
     )
 
 

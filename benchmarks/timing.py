@@ -35,6 +35,13 @@ def measure(fn, repeats):
     return Timing(first, max(first - wall, 0.0), wall, cpu, peak_mb(), output)
 
 
+def once(fn):
+    """Wall seconds and the output of one call, for a peer that compiles nothing and takes long."""
+    start = time.perf_counter()
+    output = fn()
+    return time.perf_counter() - start, output
+
+
 def peak_mb():
     """The largest resident size that this process has had, in MiB."""
     if sys.platform == "linux":

@@ -38,9 +38,9 @@ def shared_length(call: Call) -> int:
     length, leaves = len(call.y), jax.tree.leaves(call)
     if length < 2 or call.method.is_random or is_traced(leaves) or any(getattr(x, "committed", False) for x in leaves):
         return length
-    head = jax.tree.map(lambda leaf: np.zeros((2, *leaf.shape[1:]), leaf.dtype), (call.y, call.inputs))
+    y, inputs = jax.tree.map(lambda leaf: np.zeros((2, *leaf.shape[1:]), leaf.dtype), (call.y, call.inputs))
     with jax.debug_nans(False):
-        width, probe = _width(call.model, *head, call.method)
+        width, probe = _width(call.model, y, inputs, call.method)
     if width is None or is_traced(probe):
         return length
     step = min(

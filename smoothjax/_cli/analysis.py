@@ -4,7 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -57,12 +57,12 @@ def analyse(options: argparse.Namespace, table: Table, show: Callable[[str], Non
     method = getattr(sj, options.method.capitalize())() if options.method else None
     shared: dict[str, Any] = dict(method=method, key=jax.random.key(options.seed))
     is_structural = isinstance(model, sj.models.Structural) and model_file(options.model) is None
-    has_parts = is_structural and len(model.state_names) > 1  # pyright: ignore[reportAttributeAccessIssue]
+    has_parts = is_structural and len(cast(sj.models.Structural, model).state_names) > 1
 
     def extended(steps: int) -> tuple[Any, Any]:
         """Followed by gaps. Their inputs are the first future ones, or else the last known."""
         rows = None if inputs is None else inputs[-1:] if future is None or not len(future) else future[:1]
-        longer = None if rows is None else np.concatenate([inputs, np.repeat(rows, steps, axis=0)])
+        longer = None if inputs is None or rows is None else np.concatenate([inputs, np.repeat(rows, steps, axis=0)])
         return np.concatenate([y, np.full((steps, *y.shape[1:]), np.nan)]), longer
 
     # The ready-made models are at home in gaps, so padding lets a file of a nearby length use the same compiled code.
@@ -92,10 +92,12 @@ def analyse(options: argparse.Namespace, table: Table, show: Callable[[str], Non
         show("compiling and smoothing")
         smoothed = run(sj.smooth)
         parts = (
-            jax.tree.map(lambda x: np.asarray(x)[: length + options.forecast], model.parts(smoothed))
+            jax.tree.map(
+                lambda x: np.asarray(x)[: length + options.forecast], cast(sj.models.Structural, model).parts(smoothed)
+            )
             if has_parts
             else None
-        )  # pyright: ignore
+        )
         signal = if_possible(sj.signal, "signal")
         residuals = if_possible(sj.residuals, "residuals") if options.plot else None
         forecast = None

@@ -74,7 +74,7 @@ def _evaluate(
 
 
 _term = eqx.filter_jit(_evaluate)
-_term_compiled_quickly = eqx.filter_jit(_evaluate, compiler_options=_QUICK_COMPILING)
+_term_compiled_quickly = eqx.filter_jit(_evaluate, compiler_options=_QUICK_COMPILING)  # pyright: ignore[reportCallIssue]
 
 
 @eqx.filter_jit

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import ArrayLike, Float
 
 from .._api.arguments import Call
 from .._extras import require
@@ -177,17 +177,17 @@ class Tables(NamedTuple):
 
 
 @eqx.filter_jit
-def _fitted(space: Space, models: Model, z: Float[Array, "fits n"], with_jacobians: bool) -> tuple:
-    jacobian = jax.jacfwd(space.values)
+def _fitted(space: Space, models: Model, z: Float[ArrayLike, "fits n"], with_jacobians: bool) -> tuple:
+    jacobian, z = jax.jacfwd(space.values), jnp.asarray(z)
     # What depends on what is taken at a generic point, since a derivative can vanish at the estimate.
     jacobians = (jax.vmap(jacobian)(z), jacobian(jnp.ones_like(z[0])) != 0) if with_jacobians else None
     return eqx.filter_vmap(space.place)(models, z), jax.vmap(space.values)(z), jacobians
 
 
 @eqx.filter_jit
-def _shaped_like(space: Space, models: Model, errors: Float[Array, "fits entries"]) -> Any:
+def _shaped_like(space: Space, models: Model, errors: Float[ArrayLike, "fits entries"]) -> Any:
     blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else x, models)
-    return eqx.filter_vmap(space.with_values)(blank, errors)
+    return eqx.filter_vmap(space.with_values)(blank, jnp.asarray(errors))
 
 
 def tabulate(space: Space, models: Model, z: Point, uncertainties: list[Uncertainty | None]) -> Tables:

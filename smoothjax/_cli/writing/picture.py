@@ -53,7 +53,7 @@ def draw(analysis: Any, table: Table, future: list[Label], file_format: str) -> 
         for name, ax in zip(states, over_time[len(series) :], strict=True):
             component = analysis.state_names.index(name)
             plot.states(analysis.smoothed, component=component, index=times[:past], label=name, ax=ax)
-    if checked:
+    if checked and analysis.residuals is not None:
         over_time.append(axes["residuals"])
         plot.residuals(
             analysis.residuals, index=times[:past], axes=[axes[name] for name in ("residuals", "lags", "quantiles")]

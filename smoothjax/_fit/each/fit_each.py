@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -212,11 +213,9 @@ class _Fits:
         first = yield start
         try:
             if not first.is_finite:
-                checked_start(
-                    self._space,
-                    [Call(self._models[index], *self._series[index], self._method, jax.random.key(0))],
-                    first,
-                )  # pyright: ignore
+                y, inputs = self._series[index]
+                call = Call(self._models[index], jnp.asarray(y), inputs, self._method, jax.random.key(0))
+                checked_start(self._space, [call], first)
             record.best = None
             record.add(first)
             outcome = yield from deterministic.minimise(record, first)

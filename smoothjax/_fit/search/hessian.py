@@ -101,7 +101,9 @@ class Differences:
         step, residual = np.zeros(len(current.z)), -current.gradient
         direction, scale = residual, max(1.0, float(np.abs(current.z).max()))
         for _ in range(_MAX_PRODUCTS if residual.any() else 0):
-            product = yield from _product(current, direction, _STEP[self._width] * scale / np.linalg.norm(direction))
+            product = yield from _product(
+                current, direction, _STEP[self._width] * scale / float(np.linalg.norm(direction))
+            )
             curvature, before = direction @ product, residual @ residual
             if not abs(curvature) > 0:
                 return step if step.any() else direction

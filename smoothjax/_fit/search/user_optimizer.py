@@ -39,11 +39,16 @@ def minimise(objective: Objective, current: Evaluation, optimizer: Any) -> Point
         return z + updates, state
 
     # A Python number in the state would otherwise be static, and compile again at each new value.
-    compiled = jax.jit(step) if all(map(eqx.is_array_like, jax.tree.leaves(state))) else step
+    compiled: Callable = jax.jit(step) if all(map(eqx.is_array_like, jax.tree.leaves(state))) else step
     while True:
         visited, idle = [], 0
         while len(visited) < _WINDOW and idle < _MAX_IDLE_STEPS:
-            arguments = z, state, *(np.asarray(x, record.dtype) for x in (current.gradient, current.value)), key_index
+            arguments: tuple = (
+                z,
+                state,
+                *(np.asarray(x, record.dtype) for x in (current.gradient, current.value)),
+                key_index,
+            )
             try:
                 moved, state = compiled(*arguments)
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # It uses Python control flow, or NumPy.
