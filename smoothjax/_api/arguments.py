@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._inference.binding import check_gaps
@@ -53,7 +54,7 @@ def check_call(model: Model, y: Any, inputs: Any, method: Method | None, key: Ke
 
 def _fixed_key() -> Key:
     """For a method that needs no key. It names its generator, so that JAX's default does not matter."""
-    return jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")  # pyright: ignore
 
 
 def check_batch(model: Model, y: Any, inputs: Any, method: Method | None, key: Key | None) -> list[Call]:
