@@ -46,6 +46,11 @@ def _inputs(options: argparse.Namespace, table: Table) -> tuple[Any, Any]:
         table.notes.append(f"velocities are per {unit}")
     elif uneven is None:
         return table.covariates, None
+    elif model_file(options.model) is not None:
+        table.notes.append("the times are uneven: each row is one step, and the model sees only its covariates")
+        return table.covariates, None
+    else:
+        table.notes.append(f"the times are uneven, so noise grows with each gap; rates and variances are per {unit}")
     steps, future = np.full(len(table.times), typical) if uneven is None else uneven, np.full(options.forecast, typical)
     return steps if table.covariates is None else np.column_stack([steps, table.covariates]), future
 

@@ -45,6 +45,8 @@ def is_tracking(options: argparse.Namespace) -> bool:
 
 
 def takes_uneven_steps(options: argparse.Namespace) -> bool:
+    if model_file(options.model) is not None:
+        return bool(options.covariate)  # A model of the user's own can learn of the gaps only through one.
     if is_tracking(options):
         return not options.covariate  # A covariate is then the time step itself.
     return options.model.lower() in _STRUCTURAL and not (options.period or options.ar or options.prices)

@@ -28,7 +28,9 @@ def run_smooth(options: argparse.Namespace) -> int:
         if options.plot.suffix.lower() not in _PICTURES:
             raise InputError(f"--plot needs a name that ends in {', '.join(_PICTURES)}")
     if options.forecast and options.covariate:
-        raise InputError("--forecast would need future values of --covariate; add rows with them, and an empty series")
+        raise InputError(
+            "--forecast would need future values of --covariate; add rows that have them, with the series left blank"
+        )
     outputs = [path for path in (options.output, options.plot) if path is not None]
     check_destinations(outputs, [options.file, *filter(None, [source])])
     try:

@@ -35,6 +35,7 @@ def bind(model: Model, y: Array | None, inputs: Any, length: int) -> Problem:
     if moved not in (state_shape, None):
         raise ValueError(f"transition has shape {moved}; it needs the shape of initial, {state_shape}.")
     observed = _value_shape(_returned("observation", model.observation, *arguments))
+    _check_indices(model, *arguments)
     if y is None:
         y = jnp.full((length, *(observed or ())), jnp.nan)
     observed = y.shape[1:] if observed is None else observed
@@ -44,6 +45,24 @@ def bind(model: Model, y: Array | None, inputs: Any, length: int) -> Problem:
         )
     steps = Step(k, jnp.asarray(y, dtype).reshape(length, -1), inputs)
     return Problem(model, steps, state_shape, observed, may_be_diffuse(model), whole_type=whole_type)
+
+
+def _check_indices(model: Model, x: Array, k: Array, u: Any) -> None:
+    """JAX reads an index past the end as the last one. NumPy refuses it, so the functions are tried on its floats."""
+
+    def as_numpy(tree: Any) -> Any:
+        return jax.tree.map(lambda a: np.ones(a.shape, a.dtype) if eqx.is_inexact_array(a) and a.ndim else a, tree)
+
+    for what, given, arguments in (("the state", x, (as_numpy(x), k, u)), ("its input u", u, (x, k, as_numpy(u)))):
+        if not any(leaf.ndim for leaf in jax.tree.leaves(given)):
+            continue
+        for name in ("transition", "observation"):
+            try:
+                with np.errstate(all="ignore"):
+                    jax.eval_shape(lambda name=name, arguments=arguments: getattr(model, name)(*arguments) and None)
+            except Exception as error:  # Any other failure only shows that the function needs JAX's arrays.
+                if type(error) is IndexError:
+                    raise ValueError(f"{name} reads past the end of {what}: {error}") from error
 
 
 def _whole_type(model: Model, initial: Any, k: Array, u: Any) -> Any:

@@ -128,3 +128,12 @@ def test_the_memory_limit_of_a_control_group(groups, limit, tmp_path):
 def test_the_default_device_may_be_named_by_its_platform():
     with jax.default_device("cpu"):
         assert default_device() == jax.devices("cpu")[0]
+
+
+def test_an_index_past_the_end_of_the_inputs_is_an_error():
+    class Dosed(AR):
+        def transition(self, x, k, u):
+            return sj.Normal(x + u[1], self.sigma)
+
+    with pytest.raises(ValueError, match="transition reads past the end of its input"):
+        sj.smooth(Dosed(), Y, inputs=np.ones((12, 1)), method=KALMAN)

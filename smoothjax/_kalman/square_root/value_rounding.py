@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._inference.linearise import Linear, lineariser
 from ..._inference.problem import Problem, Step, is_unresolved
-from ..._model.distributions.gaussians import gaussian_mean
+from ..._model.distributions.gaussians import gaussian_cov, gaussian_mean
 from ..._model.status import Status, flag
 from ..._numerics.linalg import SMALL, diagonal, epsilon, matmul
 from ..._numerics.trees import detach
@@ -29,6 +29,11 @@ _MAX_INNOVATION_ERROR = 1e-3
 _MAX_VARIANCE_EXCESS = 0.1
 # The share of a smoothed variance that may be rounding error left from the filtered one.
 _MAX_VARIANCE_ERROR = 3e-3
+# An entry of the root that holds over this share of a component's variance is only scaled, and does not cancel.
+_DOMINANT_SHARE = 0.9
+# The prior variance's rounding error, as a share of the first smoothed variance: standard deviations 6e6 apart. Of 400
+# random models, the one beyond it had a standard error 11% off, and the rest at most 5%.
+_MAX_PRIOR_ERROR = 0.5
 
 
 def is_below_resolution(record: FilterRecord, step: Step, noise_variance: Vector) -> Flag:
@@ -97,9 +102,15 @@ def smoothed_variance_status(problem: Problem, forward: FilterRecord, cov: Matri
     root, smoothed = forward.update.root, diagonal(cov)
     lost = (smoothed == 0) & jnp.any(root != 0, axis=-1)
     if problem.dtype != jnp.float64:
-        # A component that lies along one column of the root is only scaled, so nothing in it cancels.
-        cancelling = jnp.where(jnp.sum(root != 0, axis=-1, keepdims=True) > 1, root**2, 0)
+        # A component that lies along one column of the root is only scaled, so that term does no harm.
+        cancelling = jnp.where(root**2 > _DOMINANT_SHARE * _row_sums(root**2)[..., None], 0, root**2)
         lost |= epsilon(cov) ** 2 * _row_sums(cancelling) > _MAX_VARIANCE_ERROR * smoothed
+        if (
+            problem.size > 1 and not problem.is_window
+        ):  # The first update also mixes the prior's rounding into the root.
+            prior = diagonal(gaussian_cov(problem.initial()))
+            prior = prior if problem.diffuse is None else jnp.where(problem.diffuse, 0, prior)
+            lost = lost.at[0].set(lost[0] | (epsilon(cov) ** 2 * prior > _MAX_PRIOR_ERROR * smoothed[0]))
     return flag(noisy & lost.any(axis=1), Status.LOW_PRECISION)
 
 

@@ -89,7 +89,6 @@ def _irregular_grid(
     """A step for each time; or with a `refusal`, the nearest even grid if there is no doubt of it."""
     ranks = np.argsort(np.argsort(times))
     if refusal is None:
-        notes.append(f"the times are uneven, so noise grows with each gap; rates and variances are per {unit[0]}")
         return _grid_through(times, ranks, labels, unit, uneven=True)
     gaps = np.diff(np.sort(times))
     ratios = gaps / np.quantile(gaps, 0.5, method="lower")
