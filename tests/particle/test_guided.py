@@ -26,13 +26,9 @@ def test_linear_models_in_any_units(kind, seed):
     spread = exact.stderr + 1e-6
     assert result.ok and result.diagnostics.guided and not result.diagnostics.second_mode.any()
     assert np.abs((np.array(result.state) / units - exact.state) / spread).max() < 0.02
-    assert_allclose(result.stderr / units, exact.stderr, rtol=0.04, atol=1e-6)
-    assert (
-        np.abs(
-            (np.array(result.lag_one_cov) / squares - exact.lag_one_cov) / spread[:-1, :, None] / spread[1:, None]
-        ).max()
-        < 0.08
-    )
+    assert_allclose(np.array(result.stderr) / units, exact.stderr, rtol=0.04, atol=1e-6)
+    lag_one_error = np.array(result.lag_one_cov) / squares - exact.lag_one_cov
+    assert np.abs(lag_one_error / spread[:-1, :, None] / spread[1:, None]).max() < 0.08
     assert_allclose(result.log_likelihood, exact.log_likelihood, atol=1e-3)
 
 
