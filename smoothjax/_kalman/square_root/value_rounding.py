@@ -105,11 +105,11 @@ def smoothed_variance_status(problem: Problem, forward: FilterRecord, cov: Matri
         # A component that lies along one column of the root is only scaled, so that term does no harm.
         cancelling = jnp.where(root**2 > _DOMINANT_SHARE * _row_sums(root**2)[..., None], 0, root**2)
         lost |= epsilon(cov) ** 2 * _row_sums(cancelling) > _MAX_VARIANCE_ERROR * smoothed
-        if (
-            problem.size > 1 and not problem.is_window
-        ):  # The first update also mixes the prior's rounding into the root.
-            prior = diagonal(gaussian_cov(problem.initial()))
-            prior = prior if problem.diffuse is None else jnp.where(problem.diffuse, 0, prior)
+        if problem.size > 1 and not problem.is_window:
+            # Where the first update mixes a component with others, it leaves the prior's rounding error in the root.
+            mixed = jnp.sum(root[0] != 0, axis=-1) > 1
+            mixed = mixed if problem.diffuse is None else mixed & ~problem.diffuse
+            prior = jnp.where(mixed, diagonal(gaussian_cov(problem.initial())), 0)
             lost = lost.at[0].set(lost[0] | (epsilon(cov) ** 2 * prior > _MAX_PRIOR_ERROR * smoothed[0]))
     return flag(noisy & lost.any(axis=1), Status.LOW_PRECISION)
 
