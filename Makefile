@@ -4,13 +4,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test quick style lint docs notebooks bench
+.PHONY: demo test test-slow quick style lint docs notebooks bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m smoothjax demo
 
+PYTEST := $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow $(ARGS)
 
 # Each method against an exact answer, the errors, the stored files and the layout.
 QUICK := tests/test_layout.py tests/stored tests/api/test_errors.py tests/api/test_forecast.py tests/model \

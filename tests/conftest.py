@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,8 +11,9 @@ if jax.__version_info__[:2] == (0, 10):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
     )
+gc.set_threshold(200_000, 50, 100)  # Tracing makes many objects that live on, and each collection walks them all.
 jax.config.update("jax_enable_x64", True)
 os.environ["SMOOTHJAX_NO_CACHE"] = "1"  # The tests of the command leave the user's cache folder alone.
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -43,6 +43,7 @@ def test_the_signal_of_counts_is_their_rate(counts, method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sj.Laplace(), BOOTSTRAP], ids=["Laplace", "Particle"])
 def test_a_counts_residual_lies_within_its_own_probability(counts, method):
     model, y, predicted, moves, likelihoods = counts
@@ -103,6 +104,7 @@ def test_a_pandas_index_is_kept_in_tables_pictures_and_pickles():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_under_vmap_and_grad():
     def loss(noise, y):
         options = dict(method=KALMAN)

@@ -20,6 +20,7 @@ def test_an_autoregression_decays_to_its_stationary_law(method, atol):
         assert_allclose(part.interval(0.9), stats.norm.interval(0.9, mean, spread), atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sj.Laplace(), sj.Particle(proposal="bootstrap")], ids=["Laplace", "Particle"])
 def test_counts_get_whole_intervals_and_a_gradient(method):
     """With rho = 0 the future is a Poisson-lognormal, whatever the past."""

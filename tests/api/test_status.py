@@ -120,6 +120,7 @@ class Shaped(sj.Model):
         return type("Density", (), dict(log_prob=staticmethod(log_prob)))()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -141,6 +142,7 @@ def test_a_particle_search_that_runs_out_of_iterations():
         sj.smooth(Shaped(4.0), [0.5], method=method, key=KEY)
 
 
+@pytest.mark.slow
 def test_an_update_that_outruns_the_extended_filters_tangent():
     class Bent(AR):
         def observation(self, x, k, u):

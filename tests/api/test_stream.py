@@ -37,20 +37,21 @@ def test_a_kalman_stream_is_the_filter_and_the_end_of_the_smoother(case):
     now, filtered = sj.stream(model, y[:1], inputs=part(inputs, slice(1)), lag=LAG), sj.filter(model, y, inputs=inputs)
     for k in range(1, len(y)):
         now = now.update(y[k], part(inputs, k))
-        so_far = sj.smooth(model, y[: k + 1], inputs=part(inputs, slice(k + 1)))
+        so_far = sj.smooth(model, np.concatenate([y[: k + 1], np.nan * y[k + 1 :]]), inputs=inputs)
         known, rows = np.isfinite(filtered.stderr[k]), min(k + 1, LAG + 1)
         assert now.ok and now.k == k and np.isnan(now.lagged.state[:-rows]).all()
         assert_allclose(now.stderr, filtered.stderr[k], rtol=1e-7)
         assert_allclose(now.mean[known], filtered.state[k][known], atol=1e-7)
         assert_allclose(now.log_likelihood, so_far.log_likelihood, atol=1e-7)
-        assert_allclose(now.lagged.stderr[-rows:], so_far.stderr[-rows:], rtol=1e-7)
+        assert_allclose(now.lagged.stderr[-rows:], so_far.stderr[: k + 1][-rows:], rtol=1e-7)
         if known.all():
-            assert_allclose(now.lagged.state[-rows:], so_far.state[-rows:], atol=1e-7)
+            assert_allclose(now.lagged.state[-rows:], so_far.state[: k + 1][-rows:], atol=1e-7)
     future = part(inputs, slice(2))
     own, whole = now.forecast(2, future), sj.forecast(model, y, steps=2, inputs=inputs, future_inputs=future)
     assert_allclose(*([each.observation.mean, each.observation.stderr] for each in (own, whole)), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_particle_stream_agrees_with_kalman_and_takes_a_guide_for_a_precise_sensor():
     y, method = ar_series(12)[1], sj.Particle(500, 8)
     for model in (AR(), AR(noise=1e-4)):
@@ -72,6 +73,7 @@ def last(model, y, **options):
     return jax.lax.scan(step, sj.stream(model, y[:1], **options), y[1:])[0]
 
 
+@pytest.mark.slow
 def test_under_scan_vmap_and_grad():
     ys = np.array([ar_series(12, seed)[1] for seed in range(3)])
 
@@ -114,6 +116,7 @@ def test_a_stream_that_outruns_its_matrices_is_not_ok():
         sj.stream(model, Y[:2]).update(Y[2])
 
 
+@pytest.mark.slow
 def test_a_saved_stream_goes_on_to_the_same_numbers_in_a_new_process(tmp_path):
     model, method = sj.models.PaperTanh(), sj.Particle(50, 2, proposal="bootstrap")
     now, blank = (sj.stream(model, [0.1 * seed, 0.3], method=method, key=jax.random.key(seed)) for seed in (1, 2))
@@ -126,6 +129,7 @@ def test_a_saved_stream_goes_on_to_the_same_numbers_in_a_new_process(tmp_path):
     assert float(output.stdout) == expected and b"smoothjax._" not in pickle.dumps(now)
 
 
+@pytest.mark.slow
 def test_a_million_updates_in_float32():
     y = np.random.default_rng(0).normal(size=1_000_000).astype(np.float32)
     with jax.enable_x64(False):

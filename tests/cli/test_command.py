@@ -106,6 +106,7 @@ def run(capsys, frame, flags=""):
     return pd.read_csv(io.StringIO(out), index_col=0) if code == 0 else None, err
 
 
+@pytest.mark.slow
 def test_velocity_is_per_unit_of_time_and_the_path_is_drawn(folder, capsys):
     rng = np.random.default_rng(0)
     t = rng.uniform(0.05, 0.4, 60).cumsum()
@@ -116,6 +117,7 @@ def test_velocity_is_per_unit_of_time_and_the_path_is_drawn(folder, capsys):
     assert "per unit of 'time'" in err and "95% region" in (folder / "path.svg").read_text()
 
 
+@pytest.mark.slow
 def test_several_periods_with_a_forecast(capsys):
     rng, k = np.random.default_rng(0), np.arange(83)
     parts = {"seasonal_5": 2 * np.sin(2 * np.pi * k / 5), "seasonal_12.5": np.cos(2 * np.pi * k / 12.5)}
@@ -139,6 +141,7 @@ def test_prices_and_constants_are_named(capsys):
     assert "is constant, at 5" in run(capsys, prices.assign(close=5))[1]
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_by_a_like_file_can_be_turned_off_and_is_trimmed(folder, pytestconfig):
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment |= dict(XDG_CACHE_HOME=str(folder), PYTHONPATH=str(pytestconfig.rootpath))

@@ -61,6 +61,7 @@ def test_particle_estimates_and_standard_errors_agree_with_kalmans(exact, propos
     assert_allclose(values(fitted.stderr), values(exact.stderr), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_filter_names_only_what_is_not_identified():
     class Sensor(eqx.Module):
         bias: jax.Array

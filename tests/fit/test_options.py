@@ -60,6 +60,7 @@ def test_a_profile_interval(y):
         fitted.profile("phi")
 
 
+@pytest.mark.slow
 def test_entries_and_slices_of_matrices():
     def matrices(a, b, covariance, variance):
         Q = np.array([[0.5, covariance], [covariance, variance]])
@@ -148,6 +149,7 @@ def test_each_series_gets_its_own_fit_and_a_bad_one_spoils_no_other():
         sj.fit_each(AR(), sj.Batch(good))
 
 
+@pytest.mark.slow
 def test_each_under_laplace_from_starts_of_their_own_with_named_inputs():
     class Counts(AR):
         def observation(self, x, k, u):

@@ -93,6 +93,7 @@ def test_a_constant_jacobian_does_not_hide_a_jump(function, jumps):
     assert may_jump(function, jnp.ones(2)) == jumps
 
 
+@pytest.mark.slow
 def test_a_mode_far_out_in_the_prior_is_found():
     class Offset(Squared):
         def initial(self):
@@ -108,6 +109,7 @@ def test_a_mode_far_out_in_the_prior_is_found():
         sj.log_likelihood(Offset(), np.full(5, 0.25), method=sj.Laplace())
 
 
+@pytest.mark.slow
 def test_a_guided_filter_does_not_merge_the_modes_that_the_dynamics_make():
     with pytest.warns(sj.StatusWarning, match="MULTIPLE_MODES"):
         sj.filter(sj.models.PaperTanh(), np.zeros(10), method=sj.Particle(proposal="guided"), key=KEY)

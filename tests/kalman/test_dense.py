@@ -77,6 +77,7 @@ def test_a_settled_filter_wakes_at_a_gap_alone_and_in_a_batch():
         assert_agrees(jax.tree.map(lambda x, i=i: x[i], results), dense(series[i], **m))
 
 
+@pytest.mark.slow
 def test_a_long_settled_series_agrees_with_the_same_model_stepped_through():
     class Stepped(LinearGaussian):
         """Naming the step hides that the model is time-invariant."""

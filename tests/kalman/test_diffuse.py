@@ -65,6 +65,7 @@ def test_the_gradient(period):
     assert_allclose(ours, central_differences(peer.loglike, VARIANCES, 1e-6), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_paths_forecasts_and_simulation():
     model, y, peer = case(3)
     exact, paths = peer.smooth(VARIANCES), sj.sample(model, y, num_paths=4000, key=KEY).paths
@@ -75,6 +76,7 @@ def test_paths_forecasts_and_simulation():
     assert not sj.simulate(model, 2, key=KEY)[0][0].any()
 
 
+@pytest.mark.slow
 def test_a_season_that_is_never_observed_has_an_infinite_error_and_spoils_no_other():
     model, y, peer = case(9, gaps=range(4, 40, 9))
     result, signal, missing = sj.smooth(model, y), sj.signal(model, y), np.isnan(y)

@@ -67,6 +67,7 @@ def test_a_zero_standard_error_has_gradient_zero():
     assert_allclose(slope[30], stderr[30] / 0.7)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_those_of_paths():
     _, y = ar_series()
 
@@ -84,6 +85,7 @@ def test_second_derivatives_and_those_of_paths():
     assert_allclose(hessian, central_differences(lambda t: everything(t)[1][1], theta), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_over_a_long_series_with_a_vague_prior_and_tiny_noise():
     matrices = tracking(1.0, q=1e-12, r=1e-6, prior=1e8)
     y = draw_linear(np.random.default_rng(0), 30_000, **matrices | dict(P0=1e-12 * np.eye(4)))

@@ -65,6 +65,7 @@ def test_the_filter_after_a_vague_prior():
         assert np.abs((result.state[k] - exact.state[-1]) / exact.stderr[-1]).max() < 1e-3
 
 
+@pytest.mark.slow
 @SHAPES
 def test_gradients_against_dense_conditioning(shape):
     def score(result):

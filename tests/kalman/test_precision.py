@@ -39,6 +39,7 @@ def under_each_prior(matrices, y, priors):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [regression_on_the_year, distance_between_two_targets, monthly_seasons])
 def test_ever_vaguer_priors_are_right_or_say_so(case):
     arguments = jax.tree.map(lambda x: np.float32(x).astype(float), (*case(np.random.default_rng(0)), PRIORS))

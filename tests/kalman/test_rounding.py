@@ -112,6 +112,7 @@ def test_a_variance_that_grows_unobserved_does_no_harm():
     assert_allclose(*rounded_and_exact_score(Separation, [0.07, 1], y, np.zeros(1000)), atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e3, 3e3, 2e4])
 def test_a_vague_prior_and_early_gaps(scale):
     """The error at any one scale is the luck of its rounding, so many are tried."""

@@ -44,6 +44,7 @@ def test_student_t_observations_with_gross_outliers_against_a_dense_optimiser():
     assert_allclose(result.log_likelihood, -best.fun - np.linalg.slogdet(information / (2 * np.pi))[1] / 2, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_through_the_mode():
     _, y = ar_series(15)
 
@@ -61,6 +62,7 @@ def test_first_and_second_derivatives_through_the_mode():
     assert_allclose(hessian, central_differences(lambda t: everything(t)[1][1], theta), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "error"), [(sj.Laplace(), 1e-8), (sj.Particle(), 0.04)], ids=["Laplace", "Particle"]
 )
@@ -93,6 +95,7 @@ def test_noiseless_components_precise_sensors_and_vague_priors(kind):
     assert_allclose(result.log_likelihood, exact.log_likelihood, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_a_singular_covariance():
     m, y = awkward_linear("known start", length=12)
 
@@ -106,6 +109,7 @@ def test_the_gradient_by_a_singular_covariance():
         assert_allclose(ours[name], expected, rtol=1e-6, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_pendulum_against_dense_algebra_and_its_paths_obey_the_noiseless_equation():
     y, exact = pendulum_series()
     options = dict(method=sj.Laplace(), key=KEY)

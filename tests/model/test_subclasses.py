@@ -39,6 +39,7 @@ def moving_by(distribution):
     return Model()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sj.Laplace(), sj.Particle(200, 2)], ids=lambda m: type(m).__name__)
 def test_its_own_density_and_sampler_are_used(method):
     found, expected, gaussian = (

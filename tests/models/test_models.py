@@ -80,6 +80,7 @@ def test_a_covariance_is_fitted_as_one():
     assert_allclose(fitted.stderr.R, np.sqrt((sample**2 + np.outer(*[np.diag(sample)] * 2)) / 100), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, sj.Laplace()], ids=["default", "Laplace"])
 def test_a_track_across_the_bearings_cut_at_irregular_times(method):
     steps = np.random.default_rng(0).uniform(0.3, 1.5, 40)

@@ -37,6 +37,7 @@ def test_a_frequency_that_two_periods_share_gets_one_state():
     assert len(names) == 1 + 3 + 4
 
 
+@pytest.mark.slow
 def test_compare_finds_a_season_in_any_units():
     rng = np.random.default_rng(0)
     y = 0.1 * rng.normal(size=60).cumsum() + np.tile([1.0, 0, -1], 20) + rng.normal(size=60)
@@ -59,6 +60,7 @@ def test_without_a_level_the_mean_is_kept():
     assert_allclose(model.parts(sj.smooth(model, y))["level"].mean, y.mean(), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observation", ["student", "negative-binomial"])
 def test_other_observations_find_the_level(observation):
     rng = np.random.default_rng(0)

@@ -50,6 +50,7 @@ def test_paths_follow_the_bimodal_posterior(tanh):
     assert len(np.unique(drawn.paths[:, 0])) > 1500  # The filter's genealogy would have collapsed.
 
 
+@pytest.mark.slow
 def test_heavy_tailed_state_dependent_noise_with_integer_counts():
     class Wild(sj.Model):
         def initial(self):
@@ -71,6 +72,7 @@ def test_heavy_tailed_state_dependent_noise_with_integer_counts():
     assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_users_own_distribution_by_the_method_as_printed():
     _, y = ar_series()
     exact = sj.smooth(AR(), y, method=sj.Kalman())
@@ -80,6 +82,7 @@ def test_a_users_own_distribution_by_the_method_as_printed():
     assert_allclose(result.stderr, exact.stderr, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_widening_keeps_the_errors_honest_in_four_dimensions_in_float32():
     matrices = tracking(0.1)
     y = draw_linear(np.random.default_rng(0), 40, **matrices)

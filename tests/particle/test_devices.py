@@ -73,14 +73,17 @@ np.testing.assert_allclose(spread, likelihood(sj.Particle(100, 3))(series[0]), r
 """
 
 
+@pytest.mark.slow
 def test_a_mesh_that_does_not_divide_the_repeats_changes_nothing():
     subprocess.run([sys.executable, "-c", ON_THREE_DEVICES], cwd=ROOT, check=True, timeout=400)
 
 
+@pytest.mark.slow
 def test_a_mesh_with_explicit_axes_changes_nothing():
     subprocess.run([sys.executable, "-c", ON_EXPLICIT_AXES], cwd=ROOT, check=True, timeout=400)
 
 
+@pytest.mark.slow
 def test_the_cluster_script_as_two_processes_on_loopback(tmp_path):
     """gloo takes its address from the host name, so both run in namespaces that have only `lo` and `localhost`."""
     isolate = "hostname localhost && ip link set lo up"
@@ -105,6 +108,7 @@ def test_the_cluster_script_as_two_processes_on_loopback(tmp_path):
     assert report["error"] < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [sj.Particle(50, 2, proposal="bootstrap"), sj.Kalman(), sj.Laplace()], ids=lambda m: type(m).__name__
 )
@@ -133,6 +137,7 @@ def test_every_verb_and_its_gradient_lowers_for_cuda(method):
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_the_choice_of_a_guide_lowers_for_cuda():
     def smooth(model, y):
         return sj.smooth(model, y, method=sj.Particle(50, 2), key=KEY).state

@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from numpy.testing import assert_allclose
 
 import smoothjax as sj
@@ -17,6 +18,7 @@ def relative_error(ours, exact):
     return np.linalg.norm(ours - exact, axis=-1) / np.linalg.norm(exact, axis=-1)
 
 
+@pytest.mark.slow
 def test_gradients_to_model_data_and_inputs_with_widening_at_repeated_eigenvalues():
     rng = np.random.default_rng(0)
     y, inputs = rng.normal(size=(20, 2)), rng.normal(size=(20, 2))
@@ -46,6 +48,7 @@ def test_gradients_to_model_data_and_inputs_with_widening_at_repeated_eigenvalue
         assert relative_error(mine[::2].reshape(2, -1), theirs[::2].reshape(2, -1)).max() < 0.06
 
 
+@pytest.mark.slow
 def test_forward_mode_through_the_filter():
     def slope(method):
         def outputs(theta):
@@ -76,6 +79,7 @@ def test_the_moments_of_paths_have_the_right_gradient():
     assert relative_error(jax.jit(jax.grad(ours))(THETA), central_differences(exact, THETA)) < 0.1
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_the_implicit_rule():
     """With one step no particle enters the mode, so finite differences are exact."""
 
@@ -93,6 +97,7 @@ def test_second_derivatives_through_the_implicit_rule():
     assert_allclose(both(theta)[0], central_differences(lambda t: both(t)[1], theta), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_network_in_the_transition_learns_through_the_smoother():
     class Learned(sj.Model):
         net: eqx.nn.MLP

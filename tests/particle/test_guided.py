@@ -57,6 +57,7 @@ def test_a_filter_that_loses_a_constant_says_so():
         assert not sj.filter(LinearGaussian(**m | dict(P0=1e8 * np.eye(3))), y, **GUIDED).ok
 
 
+@pytest.mark.slow
 def test_the_choice_and_the_gradient_are_each_series_own_under_jit_and_vmap():
     """The second model has no density, so the bootstrap filter that is not chosen there has NaN derivatives."""
     _, y = ar_series(15)
@@ -75,6 +76,7 @@ def test_the_choice_and_the_gradient_are_each_series_own_under_jit_and_vmap():
     assert_allclose(slopes[1:], exact_slopes[1:], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_a_singular_covariance():
     m, y = awkward_linear("trend and constant")
     ours = jax.jit(jax.grad(lambda m: sj.log_likelihood(LinearGaussian(**m), y, **GUIDED)))(m)
@@ -84,6 +86,7 @@ def test_the_gradient_by_a_singular_covariance():
         assert_allclose(ours[name], expected, rtol=1e-5, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_states_and_their_errors():
     _, y = ar_series(15)
 
@@ -95,6 +98,7 @@ def test_the_gradient_of_the_states_and_their_errors():
     assert_allclose(slope(theta, **GUIDED), slope(theta, method=sj.Kalman()), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_pendulum_in_float32():
     y, exact = pendulum_series()
     with jax.enable_x64(False):
@@ -106,6 +110,7 @@ def test_a_pendulum_in_float32():
     assert_allclose(result.state[1:, 0], result.state[:-1] @ [1, 0.1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_noise_that_depends_on_the_state_after_a_known_start_with_large_counts():
     class Branching(sj.Model):
         def initial(self):
@@ -129,6 +134,7 @@ def test_noise_that_depends_on_the_state_after_a_known_start_with_large_counts()
     assert_allclose(result.log_likelihood, exact.log_likelihood, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_precise_compass_across_the_cut():
     class Heading(sj.Model):
         def initial(self):

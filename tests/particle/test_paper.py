@@ -108,6 +108,7 @@ def test_the_linear_case_gives_rts_with_a_covariance_below_the_filters():
     assert np.all(smoothed.cov[:-1] < filtered.cov[:-1])
 
 
+@pytest.mark.slow
 def test_the_sandwich_formula_agrees_with_the_covariance_recursion():
     """I^-1 E[S S'] I^-1, with the score S taken at the true state and the next step's estimate."""
     rng, terms, covariances = np.random.default_rng(1), [], []

@@ -82,6 +82,7 @@ def test_a_gradient_is_an_error_only_where_it_passes_through_the_simulator(y):
     assert_allclose(jax.grad(value, 1)(0.15, 1.5), slope, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_iterated_filtering_finds_the_maximum(y):
     fitted = sj.fit(Chain(0.35, 3.0), y, method=sj.Particle(2000, 4), key=KEY)
     top = optimize.minimize(lambda x: -exact(y, *x).log_likelihood, [0.15, 1.0], bounds=[(0.01, 0.39), (0.1, 3)])
