@@ -26,9 +26,9 @@ _NULL_EPS = 8
 # The diffuse start has ended once every such eigenvalue is above `eps ** _CONDITIONED_EXPONENT`, so that half the
 # digits survive in what is computed from that point.
 _CONDITIONED_EXPONENT = 0.5
-# A quantity is undetermined if such directions give it over this share of its variance, when they are given a finite
-# one. The share is either near rounding error or of order one, so the value matters little.
-UNDETERMINED_SHARE = 1e-3
+# In the filter, a component is undetermined if the ridge gives it over this share of its variance. The share is a half
+# if the ridge alone holds it, and otherwise about the ridge over an eigenvalue, so the value matters little.
+_RIDGE_SHARE = 0.03
 # The least number of innovations that are made independent at once. It affects only speed.
 _BLOCK = 32
 
@@ -44,6 +44,14 @@ class Regression(NamedTuple):
     residuals: Float[Array, "T q"]
     log_likelihood: Scalar
     imprecise: Flag
+
+
+def has_infinite_variance(null_variance: Array, variance: Array) -> Bool[Array, "..."]:
+    """Whether the directions in `Regression.null` give a quantity more of its variance than rounding error can.
+
+    Rounding gives a share of about epsilon. A true share can be small too: 1e-4 for the level under a period of 168.
+    """
+    return null_variance > epsilon(variance) ** 0.5 * variance
 
 
 def filter_loadings(problem: Problem, filtered: Filtered, rows: Rows) -> Loadings:
@@ -189,4 +197,4 @@ def augment_filter(
 
     shift, cov, from_ridge = jax.vmap(one)(information, scores, loadings)
     cov = filtered.cov + (cov + cov.mT) / 2
-    return filtered.mean + shift, cov, from_ridge > UNDETERMINED_SHARE**0.5 * diagonal(cov)
+    return filtered.mean + shift, cov, from_ridge > _RIDGE_SHARE * diagonal(cov)

@@ -20,7 +20,7 @@ from .._numerics.linalg import SMALL, diagonal, factorise, gram, matmul, row_pro
 from .._numerics.random_streams import RandomStream
 from .._numerics.types import Codes, Key, Matrices, Paths, Scalar, Vectors
 from . import augmentation, covariance, many_series
-from .augmentation import UNDETERMINED_SHARE, Regression
+from .augmentation import Regression, has_infinite_variance
 from .record import Filtered
 from .square_root import backward
 from .square_root.forward import FilterRecord, Start, run_filter
@@ -197,9 +197,9 @@ def smooth(
         def undetermined() -> Array:
             null = augmentation.smooth_loadings(problem, filtered, matmul(regression.null, unknowns.loadings))
             if design is None:
-                return jnp.sum(null**2, axis=1) > UNDETERMINED_SHARE * diagonal(cov)
+                return has_infinite_variance(jnp.sum(null**2, axis=1), diagonal(cov))
             variance = jnp.sum(jax.vmap(matmul)(design, cov) * design, axis=2)
-            return jnp.sum(jax.vmap(row_products)(null, design) ** 2, axis=1) > UNDETERMINED_SHARE * variance
+            return has_infinite_variance(jnp.sum(jax.vmap(row_products)(null, design) ** 2, axis=1), variance)
 
         mask = jax.lax.cond(any_in_batch(regression.null != 0), undetermined, lambda: determined)
         return Moments(state, cov, lag_one_cov, mask), status
@@ -242,7 +242,7 @@ def forecast(
         wider = predict_gaussian(whole, found.status, last_mean, last_cov + null)
 
         def widened(finite: Margins, wider: Margins) -> Margins:
-            undetermined = wider.variance > (1 + UNDETERMINED_SHARE) * finite.variance
+            undetermined = has_infinite_variance(wider.variance - finite.variance, finite.variance)
             return finite._replace(variance=jnp.where(undetermined, jnp.inf, finite.variance))
 
         predicted = Predicted(*map(widened, predicted[:2], wider[:2]), predicted.status)  # pyright: ignore

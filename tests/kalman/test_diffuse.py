@@ -86,6 +86,14 @@ def test_a_season_that_is_never_observed_has_an_infinite_error_and_spoils_no_oth
     assert np.isinf(sj.forecast(model, y, steps=3).observation.stderr).tolist() == [True, False, False]
 
 
+def test_under_a_long_period_one_season_that_is_never_observed_leaves_the_level_undetermined():
+    model = sj.models.Structural(1.0, 0.0, np.inf, 0.1, 0.001, 0.01, period=100)
+    y = np.where(np.arange(130) == 50, np.nan, np.random.default_rng(0).normal(size=130))
+    result = sj.smooth(model, y)
+    assert result.ok and np.isfinite(result.stderr[:, 1]).all()
+    assert np.isinf(np.delete(result.stderr, 1, axis=1)).all()
+
+
 @pytest.mark.parametrize("method", [sj.Laplace(), sj.Particle(proposal="bootstrap")], ids=["Laplace", "bootstrap"])
 def test_what_cannot_start_from_it_says_so(method):
     model, y, _ = case(3, gaps=range(0, 40, 3))
