@@ -58,18 +58,13 @@ def efficiency(options):
         for name, model in models.items():
             peer = run("peers.particles_filters", name, *returns, python=options.particles_python)
             y = problems.likelihood_data(name, options.returns)
-            value = functools.partial(sj.log_likelihood, model, y, method=sj.Particle())
-            seconds = measure(lambda value=value: float(value(key=KEY)), 3).wall
-            variance = float(np.var([value(key=jax.random.key(seed)) for seed in range(40)], ddof=1))
             row(name, "particles", peer["filter"], peer["variance"], peer["seconds"], "")
-            row(
-                name,
-                "smoothjax",
-                "auto",
-                variance,
-                seconds,
-                round(peer["variance"] * peer["seconds"] / (variance * seconds)),
-            )
+            for proposal in ("auto", "guided"):
+                value = functools.partial(sj.log_likelihood, model, y, method=sj.Particle(proposal=proposal))
+                seconds = measure(lambda value=value: float(value(key=KEY)), 3).wall
+                variance = float(np.var([value(key=jax.random.key(seed)) for seed in range(40)], ddof=1))
+                ratio = peer["variance"] * peer["seconds"] / (variance * seconds)
+                row(name, "smoothjax", proposal, variance, seconds, ratio)
 
 
 def time_to_accuracy():

@@ -20,8 +20,8 @@ from .._numerics.trees import is_traced, select
 from .._numerics.types import Flag, Scalar
 
 # The bootstrap filter is healthy up to this error in the log-likelihood, in nats: a likelihood ratio good to about
-# 15%. The paper's two examples at its size have 0.05 or less.
-_HEALTHY_ERROR = 0.15
+# 10%. The paper's two examples at its size have 0.05 or less. 945 daily returns have 0.1 to 0.17, and 0.01 if guided.
+_HEALTHY_ERROR = 0.1
 # An unbiased estimate exceeds the truth by n nats with probability under exp(-n). So if the bootstrap's is this far
 # above the guided one, beyond three of that one's errors, the guide has missed mass.
 _OVERSHOOT, _ERRORS = 5.0, 3.0

@@ -20,7 +20,8 @@ from ..resampling import REPEAT_AXIS, as_weights, systematic
 from .twisting import GuidedStage, twist
 
 # Resample only below this share of the particles, the usual rule. A noiseless component never regains the variety
-# that a resampling takes from it, and under a good guide the weights seldom call for one.
+# that a resampling takes from it, and under a good guide the weights seldom call for one. At 0.95 the
+# log-likelihood of 945 daily returns has a quarter of the variance, but `sample` draws on the ancestral paths.
 _RESAMPLE_BELOW = 0.5
 
 
