@@ -25,11 +25,17 @@ from .._numerics.sharding import sharded_automatically
 from .._numerics.trees import join
 from .._numerics.types import Codes, Key, Matrices, Scalar, Vectors
 from .._results.results import FilterResult, ForecastResult, Prediction, SampleResult, SmoothResult
+from .memory_maps import make_room_to_compile
 
 
 def compiled_function(function: Any) -> Any:
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Any:
+        make_room_to_compile()
+        return function(*arguments)
+
     # A GPU rounds the operands of a float32 matrix product unless told not to, in the user's functions too.
-    compiled = eqx.filter_jit(jax.default_matmul_precision("highest")(sharded_automatically(function)))
+    compiled = eqx.filter_jit(jax.default_matmul_precision("highest")(sharded_automatically(traced)))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._api import compiled
 from .._api.arguments import Call
+from .._api.memory_maps import make_room_to_compile
 from .._api.padding import padded
 from .._inference.method import Method
 from .._laplace.method import Laplace
@@ -68,6 +69,7 @@ def _as_scalar(name: str, value: Any) -> Scalar:
 def _evaluate(
     term: Term, z: Point, key_index: KeyIndex, with_gradient: bool
 ) -> tuple[tuple[Scalar, Codes], Coordinates]:
+    make_room_to_compile()  # Fits with other free parameters share the verb's trace, but not its compiled code.
     if not with_gradient:
         return term.value(jnp.asarray(z), key_index), jnp.zeros_like(z)
     return jax.value_and_grad(term.value, has_aux=True)(z, key_index)
