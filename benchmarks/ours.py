@@ -21,7 +21,7 @@ def floor(size, length, particles, repeats):
     def repeat(streams):
         return jax.lax.scan(step, jnp.zeros(particles, jnp.float32), streams)[0]
 
-    return jax.jit(lambda key: jax.lax.map(repeat, RandomStream.split(key, (repeats, length)), batch_size=25))
+    return jax.jit(lambda key: jax.lax.map(repeat, RandomStream.of(key).at(np.arange(repeats * length).reshape(repeats, length)), batch_size=25))
 
 
 def prepare(options):

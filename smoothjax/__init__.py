@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from ._fit.each.result import FitEachResult as FitEachResult
     from ._fit.fit import fit as fit
     from ._fit.result import FitResult as FitResult
-    from ._inference.method import Estimates as Estimates
-    from ._inference.method import Method as Method
-    from ._inference.problem import Problem as Problem
-    from ._kalman.method import Kalman as Kalman
-    from ._kalman.method import KalmanDiagnostics as KalmanDiagnostics
-    from ._laplace.method import Laplace as Laplace
-    from ._laplace.method import LaplaceDiagnostics as LaplaceDiagnostics
+    from ._methods.base import Estimates as Estimates
+    from ._methods.base import Method as Method
+    from ._methods.kalman import Kalman as Kalman
+    from ._methods.kalman import KalmanDiagnostics as KalmanDiagnostics
+    from ._methods.laplace import Laplace as Laplace
+    from ._methods.laplace import LaplaceDiagnostics as LaplaceDiagnostics
+    from ._methods.particle import Particle as Particle
     from ._model.distributions.continuous import MultivariateNormal as MultivariateNormal
     from ._model.distributions.continuous import Normal as Normal
     from ._model.distributions.continuous import StudentT as StudentT
@@ -45,8 +45,7 @@ if TYPE_CHECKING:
     from ._model.series import Batch as Batch
     from ._model.status import Status as Status
     from ._model.status import StatusWarning as StatusWarning
-    from ._particle.estimates.diagnostics import ParticleDiagnostics as ParticleDiagnostics
-    from ._particle.method import Particle as Particle
+    from ._problem.problem import Problem as Problem
     from ._results.checks import LaggedResult as LaggedResult
     from ._results.checks import ResidualResult as ResidualResult
     from ._results.checks import SignalResult as SignalResult
@@ -55,6 +54,7 @@ if TYPE_CHECKING:
     from ._results.results import Prediction as Prediction
     from ._results.results import SampleResult as SampleResult
     from ._results.results import SmoothResult as SmoothResult
+    from ._smc.estimates.diagnostics import ParticleDiagnostics as ParticleDiagnostics
 
 __version__ = "0.1.0"
 
@@ -68,18 +68,18 @@ _NAMES = {
     "_fit.each.fit_each": ("fit_each",),
     "_fit.each.result": ("FitEachResult",),
     "_fit.result": ("FitResult",),
-    "_inference.method": ("Estimates", "Method"),
-    "_inference.problem": ("Problem",),
-    "_kalman.method": ("Kalman", "KalmanDiagnostics"),
-    "_laplace.method": ("Laplace", "LaplaceDiagnostics"),
+    "_methods.base": ("Estimates", "Method"),
+    "_problem.problem": ("Problem",),
+    "_methods.kalman": ("Kalman", "KalmanDiagnostics"),
+    "_methods.laplace": ("Laplace", "LaplaceDiagnostics"),
     "_model.distributions.continuous": ("MultivariateNormal", "Normal", "StudentT"),
     "_model.distributions.counts": ("Binomial", "NegativeBinomial", "Poisson"),
     "_model.model": ("Model",),
     "_model.parameters": ("between", "constant", "covariance", "positive"),
     "_model.series": ("Batch",),
     "_model.status": ("Status", "StatusWarning"),
-    "_particle.estimates.diagnostics": ("ParticleDiagnostics",),
-    "_particle.method": ("Particle",),
+    "_smc.estimates.diagnostics": ("ParticleDiagnostics",),
+    "_methods.particle": ("Particle",),
     "_results.results": ("FilterResult", "ForecastResult", "Prediction", "SampleResult", "SmoothResult"),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}

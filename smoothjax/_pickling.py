@@ -15,14 +15,17 @@ Named = TypeVar("Named")
 _MOVED = {
     "_core.counts": "_model.distributions.counts",
     "_core.distributions": "_model.distributions.continuous",
-    "_core.method": "_inference.method",
+    "_core.method": "_methods.base",
     "_core.model": "_model.model",
     "_core.parameters": "_model.parameters",
     "_core.report": "_results.report",
     "_core.results": "_results.results",
     "_core.series": "_model.series",
     "_core.status": "_model.status",
-    "_particle.diagnostics": "_particle.estimates.diagnostics",
+    "_kalman.method": "_methods.kalman",
+    "_laplace.method": "_methods.laplace",
+    "_particle.diagnostics": "_smc.estimates.diagnostics",
+    "_particle.method": "_methods.particle",
     "_verbs": "_api.verbs",
 }
 
@@ -42,6 +45,7 @@ class _MovedModule(ModuleType):
 
 
 def register_moved_modules() -> None:
-    sys.modules.setdefault("smoothjax._core", ModuleType("smoothjax._core"))
     for name in _MOVED:
+        if package := name.rpartition(".")[0]:
+            sys.modules.setdefault(f"smoothjax.{package}", ModuleType(f"smoothjax.{package}"))
         sys.modules.setdefault(f"smoothjax.{name}", _MovedModule(f"smoothjax.{name}"))

@@ -1,19 +1,21 @@
 """The arguments that the verbs share, checked before anything compiles."""
 
+import importlib
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inference.binding import check_gaps
-from .._inference.method import Method
+from .._methods.base import Method
 from .._model.checks import check_key, check_model
 from .._model.labels import check_aligned
 from .._model.model import Model
 from .._model.series import Batch, as_inputs, as_observations, pair_up
+from .._numerics.trees import is_traced
 from .._numerics.types import Key
-from .._particle.method import Particle
+from .._problem.binding import bind, check_gaps
+from .._problem.problem import Problem
 
 
 class Call(NamedTuple):
@@ -25,10 +27,18 @@ class Call(NamedTuple):
     method: Method
     key: Key
 
+    @property
+    def problem(self) -> Problem:
+        return bind(self.model, self.y, self.inputs, len(self.y))
+
+    @property
+    def bound(self) -> tuple[Problem, Method, Key]:
+        return self.problem, self.method, self.key
+
 
 def check_method(model: Model, method: Method | None) -> Method:
     if method is None:
-        method = model.default_method() or Particle()
+        method = model.default_method() or importlib.import_module("smoothjax").Particle()  # Loaded on first use.
     if not isinstance(method, Method):
         raise ValueError(f"method is {method!r}; it needs to be an instance such as Particle(), Kalman() or Laplace().")
     return method
@@ -39,7 +49,8 @@ def check_series(model: Model, y: Any, inputs: Any) -> tuple[Float[Array, "T *q"
     y = as_observations(y)
     inputs = as_inputs(inputs, len(y))
     model.check_series(len(y), inputs)
-    check_gaps(model, y, inputs)
+    if y.ndim > 1 and not is_traced(y) and np.isnan(y).any():
+        check_gaps(bind(model, y, inputs, len(y)))
     return y, inputs
 
 
@@ -49,7 +60,7 @@ def check_call(model: Model, y: Any, inputs: Any, method: Method | None, key: Ke
     y, inputs = check_series(model, y, inputs)
     if method.is_random or key is not None:
         check_key(key, type(method).__name__)
-    return Call(model, y, inputs, method._for_model(model), _fixed_key() if key is None else key)
+    return Call(model, y, inputs, method, _fixed_key() if key is None else key)
 
 
 def _fixed_key() -> Key:

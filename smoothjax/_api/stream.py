@@ -14,9 +14,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inference.binding import may_be_diffuse
-from .._inference.method import Method
-from .._inference.recursion import Totals
+from .._methods.base import Method
+from .._methods.stream import Totals
 from .._model.labels import Names, column_names, in_order_of
 from .._model.model import Model
 from .._model.series import as_count, as_row
@@ -24,11 +23,11 @@ from .._model.status import Status, StatusWarning
 from .._numerics.trees import is_traced
 from .._numerics.types import Key, Scalar
 from .._pickling import public
+from .._problem.binding import may_be_diffuse
 from .._results.checks import LaggedResult
 from .._results.results import ForecastResult
 from . import streaming
 from .arguments import check_call
-from .padding import pad, shared_length
 from .streaming import Layout
 from .verbs import checked_future, reported
 
@@ -169,11 +168,11 @@ class Stream:
         return reported("forecast", streaming.forecast(static.layout, self.model, self._held, steps, future))
 
     def _once(self, function: Callable, *arguments: int) -> Any:
-        if (found := self._read.get((function, arguments))) is None:
-            found = function(self._static.layout, self.model, self._held, *arguments)
-            if not is_traced(found):
-                self._read[function, arguments] = found
-        return found
+        if (value := self._read.get((function, arguments))) is None:
+            value = function(self._static.layout, self.model, self._held, *arguments)
+            if not is_traced(value):
+                self._read[function, arguments] = value
+        return value
 
     @property
     def _totals(self) -> Totals:
@@ -285,11 +284,12 @@ def stream(
     """
     call, lag = check_call(model, y, inputs, method, key), as_count("lag", lag, 0)
     call.method._recursion()  # Refuses a method that has none.
-    long = pad(call, shared_length(call))
-    layout, held = streaming.started(*long, np.asarray(len(call.y)), lag, may_be_diffuse(model))
+    long = call.problem._padded().steps
+    rows = long.y.reshape(-1, *call.y.shape[1:]), long.u
+    layout, held = streaming.started(model, *rows, *call[3:], np.asarray(len(call.y)), lag, may_be_diffuse(model))
     parameters = tuple(jnp.asarray(leaf) for leaf in jax.tree.leaves(model) if eqx.is_array(leaf))
-    found = Stream(_static(layout, model, column_names(y), column_names(inputs)), parameters, held)
+    begun = Stream(_static(layout, model, column_names(y), column_names(inputs)), parameters, held)
     if not is_traced(held) and (counts := np.asarray(held[0]))[1]:
         latest = f" {Status(int(counts[-1])).message}" if counts[-1] else " Use filter to see which."
         warnings.warn(f"stream was not ok at {counts[1]} of its {counts[0]} steps.{latest}", StatusWarning, 2)
-    return found
+    return begun

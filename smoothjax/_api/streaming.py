@@ -10,19 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._inference.binding import bind, data_status
-from .._inference.method import Method
-from .._inference.problem import Problem, Step
-from .._inference.recursion import Totals, pushed
+from .._methods.base import Method
+from .._methods.stream import Totals, pushed
 from .._model.model import Model
 from .._model.status import Status, first_failure, is_fatal, root_cause
 from .._numerics.derivatives import mask_failed
 from .._numerics.random_streams import RandomStream
-from .._numerics.trees import join, select, take
+from .._numerics.trees import select, take
 from .._numerics.types import Codes, Key
+from .._problem.binding import bind, data_status
+from .._problem.problem import Problem, Step
+from .._problem.structure import Structure
 from .._results.checks import LaggedResult
 from .._results.results import ForecastResult
-from .compiled import check_forecast_memory, compiled_function, forecast_result, masked_estimate
+from .._staging.stage import program
+from .compiled import future_of, masked_estimate, masked_forecast
 
 # Floats are held in one vector up to this many. A call costs microseconds for each array that it returns, which is
 # most of a small update; for more, the copying would cost more than that.
@@ -50,6 +52,7 @@ class Layout:
     method: Method
     observation_shape: tuple[int, ...]
     may_be_diffuse: bool
+    form: Structure
     structure: Any  # Of the `Arrays`.
     types: tuple[tuple[tuple[int, ...], Any], ...]  # Each one's shape and dtype.
     dtype: Any
@@ -79,8 +82,8 @@ class Layout:
 
     def problem(self, model: Model, steps: Step) -> Problem:
         shaped = steps.y.reshape(-1, *self.observation_shape)
-        problem = bind(model, shaped, steps.u, len(shaped))
-        return dataclasses.replace(problem, steps=steps, may_be_diffuse=self.may_be_diffuse, is_window=True)
+        problem = bind(model, shaped, steps.u, len(shaped), is_window=True)
+        return problem._replace(steps=steps, may_be_diffuse=self.may_be_diffuse)
 
     def window(self, model: Model, arrays: Arrays, length: int) -> Problem:
         k = jnp.maximum(arrays.counts[0] + np.arange(-length, 0, dtype=np.int32), 0)
@@ -103,20 +106,21 @@ def advanced(layout: Layout, model: Model, arrays: Arrays, y: Array, u: Any) -> 
     return Arrays(counts, arrays.seed, y, u, carry)
 
 
-@compiled_function
+@program
 def started(
     model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array, lag: int, may_be_diffuse: bool
 ) -> tuple[Layout, tuple[Array, ...]]:
     """The rows of `y` from `length` on are padding."""
-    whole = dataclasses.replace(bind(model, y, inputs, len(y)), may_be_diffuse=may_be_diffuse, is_window=True)
-    window = dataclasses.replace(whole, steps=take(whole.steps, np.zeros(lag + 1, int)))
+    whole = bind(model, y, inputs, len(y), is_window=True)._replace(may_be_diffuse=may_be_diffuse)
+    whole = whole._replace(steps=jax.tree.map(jnp.asarray, whole.steps))
+    window = whole._replace(steps=take(whole.steps, np.zeros(lag + 1, int)))
     method.check(window, "filter")
-    first = dataclasses.replace(whole, steps=take(whole.steps, slice(1)))
+    first = whole._replace(steps=take(whole.steps, slice(1)))
     carry, seed = method._recursion().start(first, lag + 1), RandomStream.split(key).seed
     arrays = Arrays(jnp.zeros(lag + 3, jnp.int32), seed, window.steps.y, window.steps.u, carry)
     leaves, structure = jax.tree.flatten(arrays)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    layout = Layout(method, whole.observation_shape, may_be_diffuse, structure, types, whole.dtype)
+    layout = Layout(method, whole.observation_shape, may_be_diffuse, whole._form, structure, types, whole.dtype)
 
     def forward_step(arrays: Arrays, step: Step) -> tuple[Arrays, None]:
         return select(step.k < length, advanced(layout, model, arrays, step.y, step.u), arrays), None
@@ -131,7 +135,7 @@ def _over_targets(function: Any, held: tuple[Array, ...]) -> Any:
     return function
 
 
-@compiled_function
+@program
 def totals(layout: Layout, model: Model, held: tuple[Array, ...]) -> Totals:
     def one(model: Model, held: tuple[Array, ...]) -> Totals:
         arrays = layout.unpack(held)
@@ -147,36 +151,31 @@ def totals(layout: Layout, model: Model, held: tuple[Array, ...]) -> Totals:
 def recent(layout: Layout, model: Model, held: tuple[Array, ...], length: int) -> LaggedResult:
     if held[0].ndim > 1:
         return _recent_of_many(layout, model, held, length)
-    return layout.method._select(_recent, (layout, model, held, length))[0]
+    return layout.method._recursion().choose(_recent, layout.form, (layout, model, held, length))
 
 
-@compiled_function
+@program
 def _recent_of_many(layout: Layout, model: Model, held: tuple[Array, ...], length: int) -> LaggedResult:
     return _over_targets(lambda model, held: recent(layout, model, held, length), held)(model, held)
 
 
-@compiled_function
+@program
 def _recent(method: Method, operands: tuple[Layout, Model, tuple[Array, ...], int]) -> tuple[LaggedResult, Any]:
     layout, model, held, length = operands
     arrays = layout.unpack(held)
     window = layout.window(model, arrays, length)
-    found, quality = method._recursion().recent(arrays.carry, window, _key(arrays, 1))
+    rows, quality = method._recursion().recent(arrays.carry, window, _key(arrays, 1))
     k = arrays.counts[0] + np.arange(-length, 0, dtype=np.int32)
-    status = first_failure(*(jnp.where(k >= 0, codes, 0) for codes in (arrays.statuses[-length:], found.status)))
-    estimate = masked_estimate(window, found.state, found.cov, is_fatal(status).any())
+    status = first_failure(*(jnp.where(k >= 0, codes, 0) for codes in (arrays.statuses[-length:], rows.status)))
+    estimate = masked_estimate(window, rows.state, rows.cov, is_fatal(status).any())
     estimate = jax.tree.map(lambda x: jnp.where((k >= 0).reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan), estimate)
     return LaggedResult(status, k, **estimate), quality
 
 
-@compiled_function
+@program
 def forecast(layout: Layout, model: Model, held: tuple[Array, ...], steps: int, future: Any) -> ForecastResult:
     arrays = layout.unpack(held)
     newest = layout.window(model, arrays, 1)
-    check_forecast_memory(newest, layout.method, steps)
-    k, y, u = newest.steps
-    future = jax.tree.map(lambda a, b: b.astype(a.dtype) if eqx.is_inexact_array(a) else b, u, future)
-    later = Step(k + np.arange(1, steps + 1, dtype=np.int32), jnp.full((steps, y.shape[1]), jnp.nan, y.dtype), future)
-    whole = layout.problem(model, join(newest.steps, later))
-    found = layout.method._recursion().forecast(arrays.carry, whole, _key(arrays, 2))
-    status = first_failure(root_cause(data_status(whole), found.status.at[0].set(arrays.statuses[-1])))
-    return forecast_result(whole, found, status, steps)
+    later = future_of(newest, layout.method, steps, future)
+    predicted = layout.method._recursion().forecast(arrays.carry, newest, later, _key(arrays, 2))
+    return masked_forecast(later, predicted, arrays.statuses[-1:])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inference.method import Method
+from .._methods.base import Method
 from .._model.checks import check_key, check_model
 from .._model.labels import Names, column_names, in_order_of, misdated
 from .._model.model import Model
@@ -22,9 +22,18 @@ from .._pickling import public
 from .._results.checks import ResidualResult, SignalResult, labels_of
 from .._results.report import describe_status
 from .._results.results import FilterResult, ForecastResult, Result, SampleResult, SmoothResult
-from . import checking, compiled
+from .._staging.stage import to_host
 from .arguments import check_batch, check_call
-from .padding import estimated, log_likelihoods
+from .compiled import (
+    filter_result,
+    forecast_result,
+    log_likelihoods,
+    residuals_result,
+    sample_result,
+    signal_result,
+    simulated,
+    smooth_result,
+)
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 # In nats. A difference of about one is what decides between models, by the AIC or a likelihood ratio.
@@ -74,7 +83,7 @@ def smooth(
         low, high = result.interval(0.95)
         ```
     """
-    return reported("smooth", estimated(compiled.smooth, check_call(model, y, inputs, method, key)))
+    return reported("smooth", smooth_result(*check_call(model, y, inputs, method, key).bound))
 
 
 @public
@@ -99,7 +108,7 @@ def filter(
         latest = sj.filter(model, y).state[-1]
         ```
     """
-    return reported("filter", estimated(compiled.filter, check_call(model, y, inputs, method, key)))
+    return reported("filter", filter_result(*check_call(model, y, inputs, method, key).bound))
 
 
 @public
@@ -126,7 +135,7 @@ def log_likelihood(
     """
     each = log_likelihoods(check_batch(model, y, inputs, method, key))
     warn_of_status("log_likelihood", [likelihood.status for likelihood in each], stacklevel=2)
-    if not is_traced(each) and not any(likelihood.status.any() for likelihood in each):
+    if not is_traced(each) and not any(np.asarray(likelihood.status).any() for likelihood in each):
         warn_if_uncertain("log_likelihood", [likelihood.stderr for likelihood in each], stacklevel=2)
     return functools.reduce(jnp.add, (likelihood.value for likelihood in each))
 
@@ -165,7 +174,7 @@ def sample(
     """
     call = check_call(model, y, inputs, method, key)
     check_key(key, "sample")
-    return reported("sample", compiled.sample(*call, as_count("num_paths", num_paths)))
+    return reported("sample", sample_result(*call.bound, as_count("num_paths", num_paths)))
 
 
 @public
@@ -205,8 +214,8 @@ def forecast(
     past, future = call.inputs, checked_future(call.inputs, column_names(inputs), future_inputs, steps)
     if (dates := misdated((y, inputs), future_inputs)) is not None:
         warnings.warn(f"forecast takes future_inputs as the next {steps} steps; {dates}.", StatusWarning, 2)
-    model.check_series(len(call.y) + steps, join(past, future))
-    return reported("forecast", compiled.forecast(*call, steps, future))
+    model.check_series(len(call.y) + steps, join(*to_host((past, future))))
+    return reported("forecast", forecast_result(*call.bound, steps, future))
 
 
 def checked_future(past: Any, names: Names, future_inputs: Any, steps: int) -> Any:
@@ -241,7 +250,8 @@ def signal(
         fitted_values = sj.signal(model, y).mean
         ```
     """
-    result = checking.signal(*check_call(model, y, inputs, method, key))
+    call = check_call(model, y, inputs, method, key)
+    result = signal_result(*call.bound, call.y.shape)
     return reported("signal", dataclasses.replace(result, _labels=labels_of(y)))
 
 
@@ -270,7 +280,8 @@ def residuals(
         errors = sj.residuals(model, y).values
         ```
     """
-    result = checking.residuals(*check_call(model, y, inputs, method, key))
+    call = check_call(model, y, inputs, method, key)
+    result = residuals_result(*call.bound, call.y.shape)
     return reported("residuals", dataclasses.replace(result, _labels=labels_of(y)))
 
 
@@ -297,7 +308,7 @@ def simulate(model: Model, length: int, *, inputs: Any = None, key: Key | None =
     inputs = as_inputs(inputs, length)
     model.check_series(length, inputs)
     check_key(key, "simulate")
-    states, y = compiled.simulate(model, length, inputs, key)
-    if not is_traced((states, y)) and not (jnp.isfinite(states).all() and jnp.isfinite(y).all()):
+    states, y = simulated(model, length, inputs, key)
+    if not is_traced((states, y)) and not (np.isfinite(states).all() and np.isfinite(y).all()):
         warnings.warn("simulate drew values that are not finite: the model is invalid or explodes.", StatusWarning, 2)
     return states, y

@@ -11,8 +11,6 @@ import numpy as np
 
 import smoothjax as sj
 
-from .._api.arguments import check_call
-from .._api.padding import shared_length
 from .._model.parameters import parameters
 from .model_choice import build, is_tracking, model_file
 from .reading.dataset import Table
@@ -70,11 +68,7 @@ def analyse(options: argparse.Namespace, table: Table, show: Callable[[str], Non
         longer = None if inputs is None or rows is None else np.concatenate([inputs, np.repeat(rows, steps, axis=0)])
         return np.concatenate([y, np.full((steps, *y.shape[1:]), np.nan)]), longer
 
-    # The ready-made models are at home in gaps, so padding lets a file of a nearby length use the same compiled code.
-    ahead = options.forecast * has_parts
-    if model_file(options.model) is None:
-        ahead = shared_length(check_call(model, *extended(ahead), **shared)) - length
-    long_y, long_inputs = extended(ahead)
+    long_y, long_inputs = extended(options.forecast * has_parts)
 
     def run(verb: Callable) -> Any:
         return verb(model, long_y, inputs=long_inputs, **shared)

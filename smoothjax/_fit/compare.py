@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._api import checking
 from .._api.verbs import log_likelihood
 from .._extras import require
 from .._pickling import public
 from .._results.report import Printable, describe_status
+from .diffuse_start import diffuse_start
 from .result import FitResult
 
 
@@ -90,16 +90,12 @@ def compare(*fits: FitResult) -> Comparison:
     skipped = 0
     for series in range(len(fits[0]._series)) if any(fit._diffuse for fit in fits) else ():
         arguments = [(fit.model, *fit._series[series]) for fit in fits]
-        lengths = [
-            checking.diffuse_start(*given, np.asarray(0))[0]
-            for fit, given in zip(fits, arguments, strict=True)
-            if fit._diffuse
-        ]
-        length = int(max(lengths))
+        starts = [diffuse_start(*given) if fit._diffuse else None for fit, given in zip(fits, arguments, strict=True)]
+        length = max(start[0] for start in starts if start is not None)
         skipped += length
-        for i, (fit, (model, y, inputs)) in enumerate(zip(fits, arguments, strict=True)):
-            if fit._diffuse:
-                _, value, status = checking.diffuse_start(model, y, inputs, np.asarray(length))
+        for i, (fit, own, (model, y, inputs)) in enumerate(zip(fits, starts, arguments, strict=True)):
+            if own is not None:
+                value, status = own[1](length)
                 ok[i] &= not describe_status(status)
             else:
                 start = np.array(y, np.result_type(y.dtype, np.float32))

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._api import compiled
-from .._api.padding import log_likelihoods
+from .._api.compiled import log_likelihoods, smooth_result
 from .._results.report import describe_status
-from . import monte_carlo
+from .._staging.stage import to_host
 from .objective import Objective
 from .record import Evaluation, Outcome, Record, Stopped, run
 from .search import deterministic, user_optimizer
@@ -28,6 +27,8 @@ class Estimate(NamedTuple):
 def estimate(objective: Objective, start: Point, optimizer: Any) -> Estimate:
     try:
         if objective.method.is_random:
+            from . import monte_carlo  # Other fits do not wait for the particles' code to load.
+
             return _verified(objective, monte_carlo.minimise(objective, start, optimizer))
         return _without_noise(objective, start, optimizer)
     except (Stopped, KeyboardInterrupt) as stop:
@@ -46,7 +47,7 @@ def cut_short(record: Record, start: Point, stop: BaseException) -> Estimate:
 def spoiled_by(statuses: Any, outcome: Outcome) -> Outcome:
     """A bad status at the fitted values spoils the fit."""
     for index, status in enumerate(statuses):
-        if np.any(status):
+        if np.asarray(status).any():
             where = f" for series {index}" if len(statuses) > 1 else ""
             reason = f"{outcome.reason}, but at the fitted values{where}: {describe_status(status)[0]}"
             return outcome._replace(converged=False, reason=reason)
@@ -56,7 +57,7 @@ def spoiled_by(statuses: Any, outcome: Outcome) -> Outcome:
 def _without_noise(objective: Objective, start: Point, optimizer: Any) -> Estimate:
     record, steps = objective.record, objective
     if record.is_likelihood:  # A custom loss could not show that a cheaper search had followed another mode.
-        steps = objective.under(objective.method._for_gradient_steps(monte_carlo.problems_at(objective, start)[:1]))
+        steps = objective.under(objective.method._for_search(objective.problems_at(start)[:1]))
     outcome = _search(steps, checked_start(objective.space, objective.calls, steps(start)), optimizer)
     assert outcome.last is not None
     if not record.is_likelihood:
@@ -83,8 +84,8 @@ def _verified(objective: Objective, outcome: Outcome) -> Estimate:
     model, errors = objective.model_at(outcome.z), ()
     calls = [call._replace(model=model) for call in objective.calls]
     if objective.record.is_likelihood:
-        values, statuses, errors = zip(*log_likelihoods(calls), strict=True)
+        values, statuses, errors = zip(*to_host(log_likelihoods(calls)), strict=True)
     else:
-        results = [compiled.smooth(*call) for call in calls]
+        results = [smooth_result(*call.bound) for call in calls]
         values, statuses = zip(*((result.log_likelihood, result.status) for result in results), strict=True)
     return Estimate(spoiled_by(statuses, outcome), sum(map(float, values)), list(errors))

@@ -3,28 +3,30 @@
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-import optax
 from tqdm import tqdm
 
 from .._api.arguments import check_batch
 from .._api.verbs import warn_if_uncertain
-from .._inference.method import Method
+from .._methods.base import Method
 from .._model.model import Model
 from .._model.series import as_count
 from .._model.status import StatusWarning
 from .._numerics.trees import is_traced
 from .._numerics.types import Key
 from .._pickling import public
+from .._staging.stage import settings
 from .entries import chosen_entries
 from .estimation import estimate
 from .objective import Loss, Objective, Prior
 from .result import FitResult, Request, summarise
 from .search.user_optimizer import is_optimizer
 from .space import make_space
+
+if TYPE_CHECKING:
+    import optax
 
 NO_OBSERVATION = "Every value of y is missing; fit needs at least one observation."
 
@@ -40,7 +42,7 @@ def fit(
     free: str | Iterable[str] | None = None,
     prior: Prior | None = None,
     loss: Loss | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     progress: bool | None = None,
     max_steps: int = 3000,
 ) -> FitResult:
@@ -80,15 +82,14 @@ def fit(
     if all(np.isnan(call.y).all() for call in calls):
         raise ValueError(NO_OBSERVATION)
     free = free if free is None or isinstance(free, str) else tuple(free)
-    # A search meets NaN on purpose, and a result marks with it what has no standard error.
-    with jax.debug_nans(False), jax.debug_infs(False), _progress_bar(progress) as bar:
+    with settings(), _progress_bar(progress) as bar:
         space = make_space(model, chosen_entries(model, free))
         start = space.check_start(np.asarray(space.coordinates(model), float))
         objective = Objective(space, calls, loss, prior, as_count("max_steps", max_steps), bar)
-        found = estimate(objective, start, optimizer)
-        result = summarise(objective, found, Request.of(free, prior))
+        best = estimate(objective, start, optimizer)
+        result = summarise(objective, best, Request.of(free, prior))
     if result.ok:
-        warn_if_uncertain("fit", found.errors, stacklevel=2)
+        warn_if_uncertain("fit", best.errors, stacklevel=2)
     else:
         warnings.warn(f"fit is not ok: {result.reason}", StatusWarning, 2)
     return result

@@ -5,13 +5,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._inference.binding import bind
-from .._inference.drawing import has_gradient
-from .._inference.modes.guide import can_be_guided
-from .._inference.problem import Problem
-from .._laplace.method import Laplace
+from .._methods.laplace import Laplace
+from .._methods.particle import Particle
 from .._model.status import Status
-from .._particle.method import Particle
 from .objective import Objective
 from .record import Evaluation, Outcome, Stopped, run
 from .search import deterministic, iterated_filtering, stochastic, user_optimizer
@@ -20,7 +16,7 @@ from .search.noisy_newton import CONVERGED_GAIN, Finisher, finish_or_stop
 from .space import Point
 from .start import checked_start
 
-# These are judgements. With more parameters no information is estimated, since each key costs two gradients for each.
+# With more parameters no information is estimated, since each key costs two gradients for each.
 # It takes tens of keys without a control, and three with one.
 _MAX_PARAMETERS, _MAX_PARAMETERS_WITH_CONTROL = 30, 250
 # A Laplace fit that needs more steps than this, and two for each parameter, is following modes that come and go.
@@ -35,24 +31,19 @@ _MILD_DISCOUNT = 0.99
 _TRUSTED = (Status.OK, Status.NOISY_LIKELIHOOD)
 
 
-def problems_at(objective: Objective, z: Point) -> list[Problem]:
-    model = objective.model_at(z)
-    return [bind(model, call.y, call.inputs, len(call.y)) for call in objective.calls]
-
-
 def minimise(objective: Objective, start: Point, optimizer: Any) -> Outcome:
-    method, problem = objective.method, problems_at(objective, start)[0]
+    method, problem = objective.method, objective.problems_at(start)[0]
     if isinstance(method, Particle) and optimizer is None and objective.record.is_likelihood:
-        if not has_gradient(problem):
+        if not problem._form.has_gradient:
             return _without_gradient(objective, method, start)
-        if method._may_guide and can_be_guided(problem) and _can_afford(objective, _MAX_PARAMETERS_WITH_CONTROL):
+        if method._may_guide(problem) and _can_afford(objective, _MAX_PARAMETERS_WITH_CONTROL):
             outcome = _from_laplace(objective, method, start)
             if outcome.converged:
                 return outcome
             start = outcome.z
-    steps = objective.under(method._for_gradient_steps(problems_at(objective, start)))
+    steps = objective.under(method._for_search(objective.problems_at(start)))
     z = _descend(steps, checked_start(objective.space, objective.calls, steps(start)), optimizer)
-    suited = method._for_gradient_steps(problems_at(objective, z))
+    suited = method._for_search(objective.problems_at(z))
     if not eqx.tree_equal(suited, steps.method) and (first := objective.under(suited)(z)).is_finite:
         steps = objective.under(suited)  # What suited the start, a guide say, does not now.
         z = _descend(steps, first, optimizer)

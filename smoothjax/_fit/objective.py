@@ -5,23 +5,30 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._api import compiled
 from .._api.arguments import Call
-from .._api.memory_maps import make_room_to_compile
-from .._api.padding import padded
-from .._inference.method import Method
-from .._laplace.method import Laplace
+from .._api.compiled import (
+    checked_likelihood,
+    explaining,
+    log_likelihood_result,
+    narrowed,
+    runs_in_stages,
+    smooth_result,
+    with_shared_lengths,
+)
+from .._methods.base import Method, own_likelihood
 from .._model.checks import working_dtype
 from .._model.model import Model
-from .._numerics.memory import default_device
-from .._numerics.types import Codes, Scalar
+from .._numerics.dependence import varying
+from .._numerics.random_streams import RandomStream
+from .._numerics.types import Codes, Key, Scalar
+from .._problem.problem import Problem
 from .._results.results import SmoothResult
+from .._staging.stage import program, stage, to_device, to_host
 from .record import Evaluation, Record
 from .space import Coordinates, Point, Space
 
@@ -29,29 +36,23 @@ Loss = Callable[[SmoothResult], Scalar]
 Prior = Callable[[Model], Scalar]
 KeyIndex = Array | np.ndarray  # Folded into the user's key, so that equal indices give common random numbers.
 
-# On a CPU under JAX 0.10, XLA's older code generator compiles in under half the time, and its code runs up to 1.5 times
-# as long. That pays where the search for a mode is compiled and the series is short: up to these many steps, and steps
-# times particles, compiling was most of a fit. XLA refuses an option that it does not know, hence the version.
-_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
-_SHORT_STEPS, _SHORT_PARTICLE_STEPS = 2000, 4e6
-
 
 class Term(NamedTuple):
     """One series' share of the loss."""
 
     space: Space
-    call: Call
-    length: Array
+    problem: Problem
+    method: Method
+    key: Key
     loss: Loss | None
 
     def value(self, z: Coordinates, key_index: KeyIndex | None) -> tuple[Scalar, Codes]:
-        call = self.call._replace(model=self.space.place(self.call.model, z))
-        if call.method.is_random:
-            call = call._replace(key=jax.random.fold_in(call.key, key_index))  # pyright: ignore[reportArgumentType]
+        problem = self.problem._replace(model=self.space.place(self.problem.model, z))
+        key = jax.random.fold_in(self.key, key_index) if self.method.is_random else self.key  # pyright: ignore
         if self.loss is None:
-            value, status, _ = compiled.log_likelihood(*call, self.length)
+            value, status, _ = log_likelihood_result(problem, self.method, key)
             return -value, status
-        result = compiled.smooth(*call)
+        result = smooth_result(problem, self.method, key)
         return _as_scalar("loss", self.loss(result)), result.status
 
 
@@ -66,25 +67,56 @@ def _as_scalar(name: str, value: Any) -> Scalar:
     return value
 
 
-def _evaluate(
-    term: Term, z: Point, key_index: KeyIndex, with_gradient: bool
-) -> tuple[tuple[Scalar, Codes], Coordinates]:
-    make_room_to_compile()  # Fits with other free parameters share the verb's trace, but not its compiled code.
+@program
+def _whole(term: Term, z: Point, key_index: KeyIndex, with_gradient: bool) -> tuple[tuple[Scalar, Codes], Coordinates]:
     if not with_gradient:
         return term.value(jnp.asarray(z), key_index), jnp.zeros_like(z)
     return jax.value_and_grad(term.value, has_aux=True)(z, key_index)
 
 
-_term = eqx.filter_jit(_evaluate)
-_term_compiled_quickly = eqx.filter_jit(_evaluate, compiler_options=_QUICK_COMPILING)  # pyright: ignore[reportCallIssue]
+@stage
+def _gradient(function: Callable, space: Space, z: Point, problem: Problem, *arguments: Any) -> tuple[Any, Coordinates]:
+    def of_coordinates(z: Coordinates) -> tuple[Scalar, Any]:
+        return function(problem._replace(model=space.place(problem.model, z)), *arguments)
+
+    return jax.grad(of_coordinates, has_aux=True)(z)[::-1]
 
 
-@eqx.filter_jit
+@stage
 def _prior(space: Space, model: Model, prior: Prior, z: Point) -> tuple[Scalar, Coordinates]:
     return jax.value_and_grad(log_prior, 3)(space, model, prior, z)
 
 
-_place = eqx.filter_jit(Space.place)
+class _InStages:
+    """Evaluates a series' log-likelihood by the method's own stages. It is the method's `Differentiator`."""
+
+    def __init__(self, term: Term) -> None:
+        self._term, self.memory, self._z = term, dict[str, Any](), np.zeros(0)
+
+    def gradient(self, function: Callable, problem: Problem, *arguments: Any) -> tuple[Any, Any]:
+        return _gradient(function, self._term.space, self._z, problem, *arguments)
+
+    def varies(self, function: Callable[[Problem], Any], problem: Problem) -> bool:
+        if "varies" not in self.memory:
+            self.memory["varies"] = bool(_varies(function, self._term.space, self._z, problem._padded()))
+        return self.memory["varies"]
+
+    def __call__(self, model: Model, z: Point, key_index: KeyIndex, with_gradient: bool) -> tuple[tuple, Any]:
+        (_, problem, method, key, _), self._z = self._term, z
+        problem, gradient = problem._replace(model=model), np.zeros_like(z)
+        if method.is_random:
+            key = jax.random.wrap_key_data(RandomStream.of(key).at(key_index).seed, impl="threefry2x32")
+        with explaining(problem, method, "log_likelihood"):
+            likelihood, gradient = (
+                method._score(problem, key, self) if with_gradient else (own_likelihood(method, problem, key), gradient)
+            )
+        value, status = checked_likelihood(problem, method, *likelihood)
+        return (-value, status), -gradient if np.isfinite(value) or not with_gradient else np.full_like(z, np.nan)
+
+
+@stage
+def _varies(function: Callable, space: Space, z: Point, problem: Problem) -> bool:
+    return any(jax.tree.leaves(varying(lambda z: function(problem._replace(model=space.place(problem.model, z))), z)))
 
 
 class Objective:
@@ -99,29 +131,26 @@ class Objective:
         self.space, self.calls, self.model, self.prior, self.bar = space, calls, calls[0].model, prior, bar
         self.record = Record(space.bounded, working_dtype([call[:3] for call in calls]), loss is None, max_steps)
         self.num_steps, self.has_gradient = sum(len(call.y) for call in calls), True
-        self._loss, self._key_indices = loss, itertools.count()
+        self._loss, self._key_indices, self._host_model = loss, itertools.count(), to_host(self.model)
         self.use_method(calls[0].method)
 
     @property
     def method(self) -> Method:
-        return self._terms[0].call.method
+        return self._terms[0].method
 
     def use_method(self, method: Method) -> None:
         """Evaluate with this method in place of the user's."""
-        calls = [call._replace(method=method) for call in self.calls]
-        # A lone series is not padded: a search evaluates it so often that the added steps would outweigh compiling.
-        may_pad = self._loss is None and len(calls) > 1
+        problems = [call.problem for call in self.calls]
+        staged = self._loss is None and runs_in_stages(problems[0], method, [call.key for call in self.calls])
+        # What differentiates a loop compiles for each length: a whole program, or a pass of particles.
+        if self._loss is None and (method.is_random or not staged):
+            problems = with_shared_lengths(problems, method)
+        problems = problems if staged else list(map(narrowed, problems))
         self._terms = [
-            Term(self.space, _on_device(long), jnp.asarray(len(call.y)), self._loss)
-            for call, long in zip(calls, padded(calls) if may_pad else calls, strict=True)
+            Term(self.space, each, method, call.key, self._loss)
+            for each, call in zip(problems, self.calls, strict=True)
         ]
-
-    @property
-    def _compiled(self) -> Callable:
-        is_short = self.num_steps <= min(_SHORT_STEPS, _SHORT_PARTICLE_STEPS / self.method._particles_a_step)
-        seeks_modes = isinstance(self.method, Laplace) or getattr(self.method, "proposal", None) == "guided"
-        can = jax.__version_info__[:2] == (0, 10) and default_device().platform == "cpu"
-        return _term_compiled_quickly if is_short and seeks_modes and can else _term
+        self._stages = [_InStages(term) for term in self._terms] if staged else None
 
     def under(self, method: Method) -> "Objective":
         """The same loss under another method, with the same record."""
@@ -140,7 +169,11 @@ class Objective:
     def __call__(self, z: Point, key_index: np.ndarray | None = None) -> Evaluation:
         key_index = self.next_key_index() if key_index is None else key_index
         z = np.asarray(z, self.record.dtype)
-        parts = [self._compiled(term, z, key_index, self.has_gradient) for term in self._terms]
+        if self._stages is None:
+            parts = [_whole(term, z, key_index, self.has_gradient) for term in self._terms]
+        else:
+            model = self.space.place(self._host_model, z)
+            parts = [each(model, z, key_index, self.has_gradient) for each in self._stages]
         prior, slope = (0.0, 0.0) if self.prior is None else _prior(self.space, self.model, self.prior, z)
         value = sum(float(value) for (value, _), _ in parts) - float(prior)
         gradient = sum(np.asarray(gradient, float) for _, gradient in parts) - np.asarray(slope, float)
@@ -160,9 +193,9 @@ class Objective:
         prior = 0.0 if self.prior is None else log_prior(self.space, self.model, self.prior, z)
         return jnp.sum(jnp.stack([term.value(z, key_index)[0] for term in self._terms])) - prior
 
+    def problems_at(self, z: Point) -> list[Problem]:
+        model = self.model_at(z)
+        return [call._replace(model=model).problem for call in self.calls]
+
     def model_at(self, z: Point) -> Model:
-        return _place(self.space, self.model, np.asarray(z, self.record.dtype))  # pyright: ignore[reportArgumentType]
-
-
-def _on_device(call: Call) -> Call:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, call)
+        return to_device(self.space.place(self._host_model, np.asarray(z, self.record.dtype)))

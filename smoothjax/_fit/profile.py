@@ -15,6 +15,7 @@ from .._api.arguments import Call
 from .._model.model import Model
 from .._model.parameters import Covariance, Interval, Parameter
 from .._model.status import StatusWarning
+from .._staging.stage import settings
 from .entries import chosen_entries, named_entries
 from .estimation import estimate
 from .objective import Objective, Prior
@@ -42,7 +43,7 @@ def profile_interval(
 ) -> tuple[float, float]:
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level is {level!r}; it needs to be a number between 0 and 1, such as 0.95.")
-    with jax.debug_nans(False), jax.debug_infs(False):
+    with settings():
         profile = _Profile(calls, free, prior, name)
         spread = float(np.ravel(jax.tree.leaves(stderr)[profile.parameter.index])[profile.entry])
         low, high = (profile.end(side, float(stats.norm.ppf((1 + level) / 2)), spread) for side in (-1, 1))

@@ -5,26 +5,25 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from .._api.arguments import Call
 from .._extras import require
-from .._inference.binding import may_be_diffuse
-from .._inference.method import Method
+from .._methods.base import Method
 from .._model.model import Model
 from .._numerics.types import Key
-from .._particle.method import Particle
 from .._pickling import public
+from .._problem.binding import may_be_diffuse
 from .._results.report import Printable
+from .._staging.stage import to_device
 from .estimation import Estimate
 from .objective import Objective, Prior
-from .profile import profile_interval
 from .record import Uncertainty
 from .space import Point, Space
 
 _MOST_ROWS = 40
+_COMPLEX_STEP = 1e-30  # Its square is lost in rounding beside any coordinate.
 # The values of `Row.note`. Stored results hold them, so they cannot change.
 _AT_BOUNDARY = "at boundary"
 _NOT_IDENTIFIED = "not identified"
@@ -140,6 +139,8 @@ class FitResult(Printable):
         prior = prior or own_prior
         if has_prior != (prior is not None):
             raise ValueError("profile needs the fit's own prior, if it had one: a pickle keeps none, so pass prior=.")
+        from .profile import profile_interval  # SciPy takes half a second to import.
+
         key = jax.random.key(0) if key is None else key
         calls = [
             Call(self.model, *each, self._method, jax.random.fold_in(key, i)) for i, each in enumerate(self._series)
@@ -176,46 +177,51 @@ class Tables(NamedTuple):
     stderr: Any
 
 
-@eqx.filter_jit
-def _fitted(space: Space, models: Model, z: Float[ArrayLike, "fits n"], with_jacobians: bool) -> tuple:
-    jacobian, z = jax.jacfwd(space.values), jnp.asarray(z)
-    # What depends on what is taken at a generic point, since a derivative can vanish at the estimate.
-    jacobians = (jax.vmap(jacobian)(z), jacobian(jnp.ones_like(z[0])) != 0) if with_jacobians else None
-    return eqx.filter_vmap(space.place)(models, z), jax.vmap(space.values)(z), jacobians
-
-
-@eqx.filter_jit
-def _shaped_like(space: Space, models: Model, errors: Float[ArrayLike, "fits entries"]) -> Any:
-    blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan) if eqx.is_inexact_array(x) else x, models)
-    return eqx.filter_vmap(space.with_values)(blank, jnp.asarray(errors))
+def _jacobian(space: Space, z: Point) -> Float[np.ndarray, "entries n"]:
+    """Of the entries by the coordinates. A complex step gives it to rounding, and compiles nothing."""
+    return np.array([space.values(z + 1j * _COMPLEX_STEP * row).imag for row in np.eye(len(z))]).T / _COMPLEX_STEP  # pyright: ignore
 
 
 def tabulate(space: Space, models: Model, z: Point, uncertainties: list[Uncertainty | None]) -> Tables:
     """`models` and `z` have a leading axis over the fits."""
-    fitted, estimates, jacobians = _fitted(space, models, z, any(each is not None for each in uncertainties))
-    estimates = np.asarray(estimates, float)
+    own, estimates = [take_arrays(models, i) for i in range(len(z))], np.array(list(map(space.values, z)), float)  # pyright: ignore
     errors, notes = np.full(estimates.shape, np.nan), np.full(estimates.shape, "", object)
-    if jacobians is not None:
+    if any(uncertainties):
         known = [i for i, each in enumerate(uncertainties) if each is not None]
         cov, at_boundary, not_identified, too_noisy = map(np.array, zip(*filter(None, uncertainties), strict=True))
-        jacobian, depends = np.asarray(jacobians[0], float)[known], np.asarray(jacobians[1]).T
+        jacobian = np.array([_jacobian(space, z[i].astype(float)) for i in known])
+        # What depends on what is taken at a generic point, since a derivative can vanish at the estimate.
+        depends = _jacobian(space, np.ones(z.shape[1])).T != 0
         masks = [mask @ depends for mask in (at_boundary, not_identified, too_noisy)]
         notes[known] = np.select(masks, [_AT_BOUNDARY, _NOT_IDENTIFIED, _TOO_NOISY], "").tolist()
         errors[known] = np.where(notes[known] == "", np.sqrt(np.abs(np.sum(jacobian @ cov * jacobian, axis=2))), np.nan)
-    return Tables(estimates, errors, notes, fitted, _shaped_like(space, models, errors.astype(z.dtype)))
+    blank = jax.tree.map(lambda x: np.full_like(x, np.nan) if eqx.is_inexact_array(x) else x, own)
+    fitted, stderr = (
+        stacked(list(map(space.with_values, own, estimates))),
+        stacked(list(map(space.with_values, blank, errors))),
+    )
+    return Tables(estimates, errors, notes, to_device(fitted), to_device(stderr))
 
 
 def stacked(models: list[Model]) -> Model:
     return jax.tree.map(lambda *leaves: np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0], *models)
 
 
+def take_arrays(models: Any, index: int) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index] if eqx.is_array(leaf) else leaf, models)
+
+
 def member(models: Any, index: int) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[index]) if eqx.is_array(leaf) else leaf, models)
+    return to_device(take_arrays(models, index))
 
 
 def storable(method: Method) -> Method:
     """A mesh names this machine's devices, so it cannot be stored."""
-    return dataclasses.replace(method, mesh=None) if isinstance(method, Particle) else method
+    return (
+        dataclasses.replace(method, mesh=None)
+        if isinstance(getattr(method, "mesh", None), jax.sharding.Mesh)
+        else method
+    )
 
 
 def summarise(objective: Objective, found: Estimate, request: Request) -> FitResult:

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.model import Model
 from .._model.parameters import Covariance, Parameter, Range
+from .._numerics.trees import namespace
+from .._staging.stage import to_host
 
 Point = Float[np.ndarray, " n"]
 Coordinates = Float[Array, " n"]
@@ -28,11 +29,12 @@ class CovarianceEntries:
 
     def to_coordinates(self, value: Float[Array, " entries"]) -> Coordinates:
         own = value[np.unique(self.coordinate, return_index=True)[1]]
-        return jnp.where(np.array(self.is_variance), jnp.log(own), own)
+        xp = namespace(own)
+        return xp.where(np.array(self.is_variance), xp.log(own), own)
 
     def to_value(self, coordinates: Coordinates, shape: tuple[int, ...]) -> Float[Array, " entries"]:
-        logs = np.array(self.is_variance)
-        return jnp.where(logs, jnp.exp(jnp.where(logs, coordinates, 0)), coordinates)[np.array(self.coordinate)]
+        xp, logs = namespace(coordinates), np.array(self.is_variance)
+        return xp.where(logs, xp.exp(xp.where(logs, coordinates, 0)), coordinates)[np.array(self.coordinate)]
 
     def has_boundary(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.array(self.is_variance)
@@ -88,29 +90,30 @@ class Space(eqx.Module):
     def values(self, z: Coordinates) -> Float[Array, " entries"]:
         """Every free entry, on its natural scale."""
         parts = [slot.range.to_value(z[slot.start : slot.stop], slot.free_shape).ravel() for slot in self.slots]
-        return jnp.concatenate([z[:0], *parts])
+        return namespace(z).concatenate([z[:0], *parts])
 
     def with_values(self, model: Model, values: Float[Array, " entries"]) -> Model:
         leaves, structure = jax.tree.flatten(model)
         start = 0
         for slot in self.slots:
-            leaf, stop = jnp.asarray(leaves[slot.leaf]), start + len(slot.indices)
+            leaf, stop = leaves[slot.leaf], start + len(slot.indices)
             own, start = values[start:stop].astype(leaf.dtype), stop
-            leaves[slot.leaf] = (own if slot.entries is None else leaf.ravel().at[slot.indices].set(own)).reshape(
-                slot.shape
-            )
+            if slot.entries is not None:
+                places = np.arange(leaf.size)
+                places[slot.indices] = leaf.size + np.arange(len(own))
+                own = namespace(leaf, own).concatenate([leaf.ravel(), own])[places]
+            leaves[slot.leaf] = own.reshape(slot.shape)
         return jax.tree.unflatten(structure, leaves)
 
     def place(self, model: Model, z: Coordinates) -> Model:
         return self.with_values(model, self.values(z))
 
-    @eqx.filter_jit
     def coordinates(self, model: Model) -> Coordinates:
         """The model's own place in the space. A value at the edge of its range has none that is finite."""
-        leaves = jax.tree.leaves(model)
+        leaves = jax.tree.leaves(to_host(model))
         free = (leaves[s.leaf] if s.entries is None else leaves[s.leaf].ravel()[s.indices] for s in self.slots)
         parts = [slot.range.to_coordinates(value) for slot, value in zip(self.slots, free, strict=True)]
-        return jnp.concatenate(parts) if parts else jnp.zeros(0)
+        return namespace(parts).concatenate(parts) if parts else np.zeros(0)
 
     def names_where(self, mask: np.ndarray) -> str:
         return ", ".join(slot.name for slot in self.slots if mask[slot.start : slot.stop].any())

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._api import compiled
 from .._api.arguments import Call
+from .._api.compiled import simulated
 from .._model.status import Status, is_fatal
 from .record import Evaluation
 from .space import Space
@@ -42,7 +42,7 @@ def _term(call: Call, step: int, code: Status) -> str:
         return "the observation term"
     if code != Status.INVALID_MODEL:
         return "the log-likelihood"
-    states, _ = compiled.simulate(call.model, len(call.y), call.inputs, call.key)
+    states, _ = simulated(call.model, len(call.y), call.inputs, call.key)
     if np.isfinite(states[: step + 1]).all():
         return "the observation term"
     return "the transition term" if step else "the initial term"

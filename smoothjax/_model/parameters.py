@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import COVARIANCE_TOLERANCE_EXPONENT, is_covariance
+from .._numerics.linalg import COVARIANCE_TOLERANCE_EXPONENT, cholesky, is_covariance
+from .._numerics.trees import namespace
 from .._numerics.types import Flag
 from .._pickling import public
 
@@ -34,15 +35,17 @@ class Interval:
         return ((value >= self.low) & (value <= self.high)).all()
 
     def to_coordinates(self, value: Values) -> Coordinates:
-        above = jnp.log(value - self.low) if self.low > -np.inf else 0
-        below = jnp.log(self.high - value) if self.high < np.inf else 0
-        return jnp.ravel(value if self == Interval() else above - below)
+        xp = namespace(value)
+        above = xp.log(value - self.low) if self.low > -np.inf else 0
+        below = xp.log(self.high - value) if self.high < np.inf else 0
+        return xp.ravel(value if self == Interval() else above - below)
 
     def to_value(self, coordinates: Coordinates, shape: tuple[int, ...]) -> Values:
-        z = coordinates.reshape(shape)
+        xp, z = namespace(coordinates), coordinates.reshape(shape)
         if self.high == np.inf:
-            return z if self.low == -np.inf else self.low + jnp.exp(z)
-        return self.high - jnp.exp(-z) if self.low == -np.inf else self.low + (self.high - self.low) * jax.nn.sigmoid(z)
+            return z if self.low == -np.inf else self.low + xp.exp(z)
+        share = 1 / (1 + np.exp(-z)) if xp is np else jax.nn.sigmoid(z)
+        return self.high - xp.exp(-z) if self.low == -np.inf else self.low + (self.high - self.low) * share
 
     def has_boundary(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.full(shape, self != Interval()).ravel()
@@ -70,15 +73,15 @@ class Covariance:
 
     def to_coordinates(self, value: Values) -> Coordinates:
         rows, columns = np.tril_indices(value.shape[-1])
-        entries = jnp.linalg.cholesky(value)[..., rows, columns]
-        return jnp.where(rows == columns, jnp.log(entries), entries).ravel()
+        xp, entries = namespace(value), cholesky(value)[..., rows, columns].ravel()
+        return xp.where(self.has_boundary(value.shape), xp.log(entries), entries)
 
     def to_value(self, coordinates: Coordinates, shape: tuple[int, ...]) -> Values:
-        rows, columns = np.tril_indices(shape[-1])
-        z = coordinates.reshape(*shape[:-2], -1)
-        entries = jnp.where(rows == columns, jnp.exp(jnp.where(rows == columns, z, 0)), z)
-        root = jnp.zeros(shape, z.dtype).at[..., rows, columns].set(entries)
-        return jnp.matmul(root, root.mT, precision="highest")
+        xp, logs, size = namespace(coordinates), self.has_boundary(shape), shape[-1]
+        entries = xp.where(logs, xp.exp(xp.where(logs, coordinates, 0)), coordinates).reshape(*shape[:-2], -1)
+        rows, columns = np.indices((size, size))
+        root = xp.tril(entries[..., rows * (rows + 1) // 2 + np.minimum(rows, columns)])
+        return root @ root.mT
 
     def has_boundary(self, shape: tuple[int, ...]) -> np.ndarray:
         rows, columns = np.tril_indices(shape[-1])

@@ -2,11 +2,13 @@
 
 import enum
 import functools
+from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._numerics.ascent import Termination
+from .._numerics.trees import namespace
 from .._numerics.types import Codes
 from .._pickling import public
 
@@ -132,12 +134,13 @@ class StatusWarning(RuntimeWarning, UserWarning):
 
 
 def flag(condition: Bool[Array, "*steps"], status: Status) -> Int[Array, "*steps"]:
-    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.OK))
+    return namespace(condition).where(condition, np.int32(status), np.int32(Status.OK))
 
 
 def root_cause(*codes: Int[Array, "..."]) -> Int[Array, "..."]:
     """The lowest code other than OK. Codes are ordered so that a cause comes before its symptoms."""
-    return functools.reduce(lambda a, b: jnp.where((a == 0) | ((b != 0) & (b < a)), b, a), codes)
+    xp = namespace(codes)
+    return functools.reduce(lambda a, b: xp.where((a == 0) | ((b != 0) & (b < a)), b, a), codes)
 
 
 def is_fatal(codes: Int[Array, "*steps"]) -> Bool[Array, "*steps"]:
@@ -151,22 +154,29 @@ def is_fatal(codes: Int[Array, "*steps"]) -> Bool[Array, "*steps"]:
 
 def with_diffuse_failure(codes: Codes, failed: Bool[Array, ""] | bool) -> Codes:
     """Where a diffuse start has failed, every other status only follows from that."""
-    return (
-        codes if failed is False else jnp.where(failed, flag(jnp.arange(len(codes)) == 0, Status.DIFFUSE_START), codes)
-    )
+    return namespace(codes, failed).where(failed, at_first_step(len(codes), Status.DIFFUSE_START), codes)
+
+
+def at_first_step(length: int, code: Any) -> Codes:
+    """For a failure that belongs to no one step."""
+    return namespace(code).where(np.arange(length) == 0, code, 0).astype(np.int32)
 
 
 def _first(failed: Bool[Array, " T"]) -> Int[Array, ""]:
     """The first step that failed, or T."""
-    return jnp.argmax(jnp.append(failed, True))
+    xp = namespace(failed)
+    return xp.argmax(xp.append(failed, True))
 
 
 def from_first(failed: Bool[Array, " T"]) -> Bool[Array, " T"]:
-    return jnp.arange(len(failed)) >= _first(failed)
+    return namespace(failed).arange(len(failed)) >= _first(failed)
 
 
 def first_failure(earlier: Codes, later: Codes | int = 0) -> Codes:
     """The statuses of two stages. What only follows from a fatal failure or a collapse is left out."""
-    first, steps = _first(is_fatal(earlier)), jnp.arange(len(earlier))
-    symptom = (first < len(earlier)) | (jnp.any(earlier == Status.FILTER_COLLAPSED) & (later > Status.FILTER_COLLAPSED))
-    return root_cause(jnp.where(steps > first, 0, earlier), jnp.where(symptom, 0, later))
+    xp = namespace(earlier, later)
+    if xp is np and not earlier.any():
+        return earlier + later
+    first, steps = _first(is_fatal(earlier)), xp.arange(len(earlier))
+    symptom = (first < len(earlier)) | (xp.any(earlier == Status.FILTER_COLLAPSED) & (later > Status.FILTER_COLLAPSED))
+    return root_cause(xp.where(steps > first, 0, earlier), xp.where(symptom, 0, later)).astype(np.int32)

@@ -1,7 +1,7 @@
 """The base class of all that users may store."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 
@@ -13,8 +13,11 @@ class Stored(eqx.Module):
     `equinox.tree_serialise_leaves` writes the leaves in order, without names.
     """
 
+    _retired: ClassVar[tuple[str, ...]] = ()  # Private fields that old pickles hold, and that mean nothing now.
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = dataclasses.fields(self)
         defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
         for name, value in (defaults | state).items():
-            object.__setattr__(self, name, value)
+            if name not in self._retired:
+                object.__setattr__(self, name, value)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._staging.control import is_bare, while_loop
 from .linalg import diagonal, epsilon, factorise, factorise_positive, matmul
 from .trees import select
 from .types import Code, Flag, Matrix, Scalar, Vector
@@ -36,14 +38,14 @@ class Proposal(NamedTuple):
 
 
 class Ascent(NamedTuple):
-    mode: Point
+    mode: Any
     iterations: Int[Array, ""]  # Points tried after the start, the rejected ones included.
     status: Code
     extra: Any
 
 
 class _State(NamedTuple):
-    x: Point
+    x: Any
     here: Proposal
     distance: Scalar  # The way left to the mode in standard errors, which does not depend on units.
     falling_back: Flag
@@ -58,7 +60,6 @@ _RUNNING = -1
 # fallback step is halved below the first and doubled above the second. They are the convention of trust regions.
 _SUFFICIENT_RISE = 0.25
 _GOOD_RISE = 0.75
-# The limits below are judgements, with no measurement on record.
 # A fall of this many epsilons of the value is rounding error, and does not reject a step.
 _VALUE_ROUNDING_EPS = 4
 # Within `_NEAR_MODE` standard errors, a step is also accepted if it cuts the distance to `_CONTRACTION` of what it
@@ -73,72 +74,91 @@ _STALLED_MARGIN = 8
 
 
 def ascend(
-    propose: Callable[[Point], Proposal],
-    start: Point,
+    propose: Callable[[Any], Proposal],
+    start: Any,
     tolerance: float,
     max_iterations: int | Array,
-    retract: Callable[[Point, Proposal, Point], Point] | None = None,
+    retract: Callable[[Any, Proposal, Array], Any] | None = None,
 ) -> Ascent:
-    """Climb to a local maximum.
+    """Climb to a local maximum; or to several at once, if the proposal's value has an axis.
 
     A step is taken if the value rises by a quarter of `score . step`. Otherwise the fallback is taken, halved until
     the value rises. The loop evaluates one point an iteration, so the objective is compiled once.
 
-    `retract(x, proposal, step)` gives the point that a step leads to, where that is not `x + step`.
+    `retract(x, proposal, length)` gives the point that this share of the fallback leads to, where points are not
+    simply added. Newton's step is then the fallback too, wherever there is one.
     """
-    propose, eps = jax.jit(propose), epsilon(start)
+    on_host = is_bare()
+    xp, propose = (np, propose) if on_host else (jnp, jax.jit(propose))
+    first_proposal = propose(start) if on_host else jax.eval_shape(propose, start)
+    like, rank = first_proposal.value, len(first_proposal.value.shape)
+    eps = epsilon(like)
+
+    def dot(a: Point, b: Point) -> Scalar:
+        return (a * b).reshape(len(a), -1).sum(axis=1) if rank else _dot(a, b)
+
+    def is_missing(step: Point) -> Flag:
+        return ~xp.isfinite(step.reshape(*like.shape, -1)[..., 0])
 
     def own_step(proposal: Proposal) -> Point:
         return proposal.newton if proposal.step is None else proposal.step
 
     def iterate(state: _State) -> _State:
-        here, first = state.here, state.evaluations == 0
-        step = jnp.where(first, 0, jnp.where(state.falling_back, state.length * here.fallback, own_step(here)))
-        x = state.x + step if retract is None else jnp.where(first, state.x, retract(state.x, here, step))
-        there = propose(x)
-        squared = _dot(there.score, jnp.where(jnp.isnan(there.newton), there.fallback, there.newton))
-        distance, rise, slope = jnp.sqrt(jnp.abs(squared)), there.value - here.value, _dot(here.score, step)
-        required = jnp.where(state.falling_back, 0, _SUFFICIENT_RISE * slope)
-        has_risen = rise > required - _VALUE_ROUNDING_EPS * eps * (1 + jnp.abs(here.value))
+        here, first, running = state.here, state.evaluations == 0, state.status == _RUNNING
+        if retract is None:
+            step = xp.where(first, 0, xp.where(state.falling_back, state.length * here.fallback, own_step(here)))
+            x, slope = state.x + step, dot(here.score, step)
+        else:
+            share = xp.where(state.falling_back, state.length, 1)
+            x = state.x if on_host and first.all() else select(first, state.x, retract(state.x, here, share))
+            slope = xp.where(first, 0, share * dot(here.score, here.fallback))
+        there = first_proposal if on_host and first.all() else propose(x)
+        squared = dot(there.score, xp.where(xp.isnan(there.newton), there.fallback, there.newton))
+        distance, rise = xp.sqrt(xp.abs(squared)), there.value - here.value
+        required = xp.where(state.falling_back, 0, _SUFFICIENT_RISE * slope)
+        has_risen = rise > required - _VALUE_ROUNDING_EPS * eps * (1 + xp.abs(here.value))
         # Near the mode a rise is lost in the rounding error of the user's density, but the score still shows it.
         closer = (
             (state.distance < _NEAR_MODE) & (distance < _CONTRACTION * state.distance) & (rise > -(eps**_FALL_EXPONENT))
         )
-        finite = jnp.isfinite(there.value) & jnp.isfinite(distance)
+        finite = xp.isfinite(there.value) & xp.isfinite(distance)
         # XLA stores the result of a square root. Without it, these tests are compiled into every field's update.
-        accepted = jnp.sqrt((first | ((has_risen | closer) & finite)).astype(jnp.float32)) > 0
-        factor = jnp.where(
-            accepted & (rise > _SUFFICIENT_RISE * slope), jnp.where(rise > _GOOD_RISE * slope, 2.0, 1.0), 0.5
+        accepted = xp.sqrt((first | ((has_risen | closer) & finite)).astype(np.float32)) > 0
+        accepted = accepted & running if rank else accepted
+        factor = xp.where(
+            accepted & (rise > _SUFFICIENT_RISE * slope), xp.where(rise > _GOOD_RISE * slope, 2.0, 1.0), 0.5
         )
-        length = state.length * jnp.where(state.falling_back, factor, 1).astype(start.dtype)
+        length = state.length * xp.where(state.falling_back, factor, 1).astype(like.dtype)
 
-        close_enough = jnp.maximum(tolerance, jnp.where(accepted, there.resolution, here.resolution))
+        close_enough = xp.maximum(tolerance, xp.where(accepted, there.resolution, here.resolution))
         stalled = state.falling_back & (length < _STALLED_LENGTH)
-        stalled &= length * jnp.abs(slope) < (close_enough / _STALLED_MARGIN) ** 2
-        status = jnp.where(
+        stalled &= length * xp.abs(slope) < (close_enough / _STALLED_MARGIN) ** 2
+        status = xp.where(
             (first & ~finite) | (state.evaluations >= max_iterations), Termination.NOT_CONVERGED, _RUNNING
         )
-        status = jnp.where(stalled, Termination.STALLED, status)
-        status = jnp.where(accepted & finite & (distance <= close_enough), Termination.CONVERGED, status).astype(
-            jnp.int32
+        status = xp.where(stalled, Termination.STALLED, status)
+        status = xp.where(accepted & finite & (distance <= close_enough), Termination.CONVERGED, status).astype(
+            np.int32
         )
         moved = select(accepted, (x, there, distance), (state.x, here, state.distance))
-        falling_back = ~accepted | ~jnp.isfinite(own_step(there).ravel()[0])
-        return _State(*moved, falling_back, length, state.evaluations + 1, status)
+        counts = state.evaluations + 1, status
+        counts = select(running, counts, (state.evaluations, state.status)) if rank else counts
+        return _State(*moved, ~accepted | is_missing(own_step(there)), length, *counts)
 
     # Made from `start`, so that under `vmap` it is batched from the outset and the loop is traced only once more.
-    never = jnp.zeros((), bool) & (start.ravel()[0] > 0)
-    zero, count = never.astype(start.dtype), never.astype(jnp.int32)
-    blank = jax.tree.map(lambda like: jnp.full(like.shape, zero, like.dtype), jax.eval_shape(propose, start))
-    state = _State(start, blank, zero, never, zero + 1, count, count + _RUNNING)
-    state = jax.lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
-    if retract is not None:
-        return Ascent(state.x, state.evaluations - 1, state.status, state.here.extra)
-    # One more Newton step costs no evaluation, and squares the error.
-    mode = state.x + jnp.where(
-        (state.status == Termination.CONVERGED) & ~jnp.isnan(state.here.newton), state.here.newton, 0
+    never = xp.zeros(like.shape, bool) & (jax.tree.leaves(start)[0].ravel()[0] > 0)
+    zero, count = never.astype(like.dtype), never.astype(np.int32)
+    blank = (
+        first_proposal
+        if on_host
+        else jax.tree.map(lambda x: jnp.full(x.shape, zero.ravel()[0], x.dtype), first_proposal)
     )
-    return Ascent(mode, state.evaluations - 1, state.status, state.here.extra)
+    state = _State(start, blank, zero, never, zero + 1, count, count + _RUNNING)
+    state = while_loop(lambda state: (state.status == _RUNNING).any(), iterate, state)
+    # One more Newton step costs no evaluation, and squares the error.
+    closes = (state.status == Termination.CONVERGED) & ~is_missing(state.here.newton)
+    closer = state.x + state.here.newton if retract is None else retract(state.x, state.here, zero + 1)
+    return Ascent(select(closes, closer, state.x), state.evaluations - 1, state.status, state.here.extra)
 
 
 def _dot(a: Point, b: Point) -> Scalar:

@@ -1,7 +1,5 @@
 """Ways to give a value a derivative other than that of the code that computed it."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
 
-from .trees import Tree, take
+from .trees import Tree, detach, is_traced, namespace
 
 _COSTLY = "smoothjax_costly"
 
@@ -32,6 +30,8 @@ batching.defbroadcasting(_with_derivative_of_p)
 
 def with_derivative_of(value: Tree, surrogate: Tree) -> Tree:
     """`value`, differentiated to any order as `surrogate` is, which is compiled away if no derivative is taken."""
+    if not is_traced(surrogate):
+        return detach(value)
 
     def one(value: Array, surrogate: Array) -> Array:
         # The `where`s change no value. They give both operands the same batch axes and sharding.
@@ -45,28 +45,34 @@ def with_derivative_of(value: Tree, surrogate: Tree) -> Tree:
 
 def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Zero, with the derivatives of `x`."""
-    return with_derivative_of(jnp.zeros_like(x), x)
+    return with_derivative_of(namespace(x).zeros_like(x), x)
 
 
 def mask_failed(
     x: Float[Array, "*shape"], failed: Bool[Array, "..."], sources: Any, value: Any = jnp.nan
 ) -> Float[Array, "*shape"]:
     """Replace what could not be computed. Its derivative by all `sources` is NaN, not the plausible 0 of a `where`."""
+    if not is_traced(failed) and not np.any(failed):
+        return x
     failed = failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim))
-    return with_derivative_of(jnp.where(failed, value, x).astype(x.dtype), mask_failed_derivative(x, failed, sources))
+    masked = namespace(x, failed).where(failed, value, x).astype(x.dtype)
+    return with_derivative_of(masked, mask_failed_derivative(x, failed, sources))
 
 
 def mask_failed_derivative(
     x: Float[Array, "*shape"], failed: Bool[Array, "..."], sources: Any
 ) -> Float[Array, "*shape"]:
     """The same value, whose derivative by all `sources` is NaN where it could not be computed."""
+    if not is_traced((x, failed)):
+        return x
     everything = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(sources) if eqx.is_inexact_array(leaf))
     return with_derivative_of(x, x + jnp.where(failed, jnp.nan, 0) * everything)
 
 
 def sqrt_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, with derivative zero at zero."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    xp = namespace(x)
+    return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))
 
 
 def save_for_gradient(x: Array) -> Array:
@@ -78,19 +84,3 @@ def recomputed(function: Callable) -> Callable:
     """The body of a scan, run again in reverse mode in place of storing its intermediate arrays."""
     policy = jax.checkpoint_policies.save_only_these_names(_COSTLY)
     return jax.checkpoint(function, policy=policy, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-
-
-# Reverse mode may store a scan's carry at every step. Past this many bytes, it stores a square root of the steps.
-_MOST_STORED_BYTES = 100e6
-
-
-def scan_in_chunks(body: Callable, start: Any, scanned: Any) -> Any:
-    """The outputs of `lax.scan`. A long one with a large carry is run again, a chunk at a time, in reverse mode."""
-    length = len(jax.tree.leaves(scanned)[0])
-    if length * sum(leaf.nbytes for leaf in jax.tree.leaves(start)) <= _MOST_STORED_BYTES:
-        return jax.lax.scan(body, start, scanned)[1]
-    size = math.isqrt(length)
-    # The last step is repeated to fill the last chunk, and those outputs are dropped.
-    index = np.minimum(np.arange(-(-length // size) * size), length - 1).reshape(-1, size)
-    chunks = jax.lax.scan(recomputed(functools.partial(jax.lax.scan, body)), start, take(scanned, index))[1]
-    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:length], chunks)

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .trees import namespace
 from .types import Flag, Matrix, Scalar, Vector
 
 SMALL = 8
@@ -20,11 +21,18 @@ _LARGEST_CHAINED = 3  # Timed on the guided filter. It affects only speed.
 _PIVOT_ROUNDING_EPS = 2
 # A matrix passes as a covariance if it is one to half the digits, the usual allowance for however it was computed.
 COVARIANCE_TOLERANCE_EXPONENT = 0.5
+# Rounding errors are a fifth of the spacing between numbers or more, and add up over steps.
+_COARSEST_SPACING = 0.25
 State = TypeVar("State")
 
 
 def epsilon(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)
+    return float(np.finfo(x.dtype).eps)
+
+
+def is_unresolved(value: Float[Array, "*shape"], spread: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether floating-point numbers near `value` are too far apart to describe a spread this small."""
+    return (spread > 0) & (epsilon(value) * abs(value) > _COARSEST_SPACING * spread)
 
 
 def for_each_index(n: int, body: Callable[[Any, State], State], state: State) -> State:
@@ -59,6 +67,59 @@ def column_product(a: Float[Array, "p p"], columns: Float[Array, "p n"]) -> Floa
     return matmul(a, columns) if written_out else jnp.matmul(a, columns, precision="highest")
 
 
+def apply(matrices: Float[Array, "*batch i j"], vectors: Float[Array, "*batch j"]) -> Float[Array, "*batch i"]:
+    """Each matrix times its vector. One matrix may serve all the vectors."""
+    if namespace(matrices, vectors) is np:
+        return np.einsum("...ij,...j->...i", matrices, vectors)
+    terms = jnp.expand_dims(matrices, range(vectors.ndim + 1 - matrices.ndim)) * vectors[..., None, :]
+    return row_sums(terms)
+
+
+def row_sums(x: Float[Array, "*batch n"]) -> Float[Array, " *batch"]:
+    """A short sum is written out, so that it fuses with its neighbours."""
+    return sum((x[..., j] for j in range(1, x.shape[-1])), x[..., 0]) if x.shape[-1] <= SMALL else x.sum(axis=-1)
+
+
+def cholesky(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """By LAPACK, for use outside loops. NaN where a matrix is not positive definite, on the host as under JAX."""
+    if namespace(matrices) is jnp:
+        return jnp.linalg.cholesky(matrices)
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrices, np.nan) if matrices.ndim == 2 else np.stack(list(map(cholesky, matrices)))
+
+
+def lower_inverse(roots: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The inverses of Cholesky factors."""
+    if namespace(roots) is np:
+        return np.tril(np.linalg.inv(roots))
+    identity = jnp.broadcast_to(jnp.eye(roots.shape[-1], dtype=roots.dtype), roots.shape)
+    return jax.lax.linalg.triangular_solve(roots, identity, left_side=True, lower=True)
+
+
+def inverse_if_positive(matrices: Float[Array, "T n n"]) -> Float[Array, "T n n"]:
+    """NaN for each that is not positive definite."""
+    if namespace(matrices) is np:
+        whitener = lower_inverse(cholesky(matrices))
+        return whitener.mT @ whitener
+    factors = jax.vmap(factorise)(matrices)
+    return jax.vmap(lambda each: jnp.where(each.is_positive_definite, each.inverse, jnp.nan))(factors)
+
+
+def running_max(x: Array) -> Array:
+    """Along the first axis."""
+    return np.maximum.accumulate(x) if namespace(x) is np else jax.lax.cummax(x)  # pyright: ignore[reportReturnType]
+
+
+def eigh(matrices: Float[Array, "*batch n n"]) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n n"]]:
+    """NaN for a matrix that is not finite, where NumPy's would raise."""
+    xp = namespace(matrices)
+    finite = xp.isfinite(matrices).all(axis=(-2, -1))[..., None]
+    values, vectors = xp.linalg.eigh(xp.where(finite[..., None], matrices, 0))
+    return xp.where(finite, values, np.nan), vectors
+
+
 def gram(a: Float[Array, "i j"]) -> Float[Array, "i i"]:
     return row_products(a, a)
 
@@ -72,6 +133,8 @@ def sandwich(outer: Float[Array, "i j"], inner: Float[Array, "j j"]) -> Float[Ar
 
 
 def diagonal(a: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
+    if isinstance(a, np.ndarray):
+        return a.diagonal(axis1=-2, axis2=-1)  # pyright: ignore[reportReturnType]
     n = a.shape[-1]
     flat = a.reshape(*a.shape[:-2], n * n)
     return jax.lax.slice_in_dim(flat, 0, n * n, n + 1, axis=a.ndim - 2)
@@ -81,10 +144,11 @@ def wrap(difference: Float[Array, "*shape"], period: Float[Array, "..."] | None)
     """Bring a difference within half a period of zero. A period of 0 or infinity leaves its component alone."""
     if period is None:
         return difference
-    period = jnp.broadcast_to(period, jnp.broadcast_shapes(difference.shape, period.shape))
-    periodic = jnp.isfinite(period) & (period > 0)
-    period = jnp.where(periodic, period, 1)
-    return difference - jnp.where(periodic, period * jnp.round(difference / period), 0)
+    xp = namespace(difference, period)
+    period = xp.broadcast_to(period, np.broadcast_shapes(difference.shape, period.shape))
+    periodic = xp.isfinite(period) & (period > 0)
+    period = xp.where(periodic, period, 1)
+    return difference - xp.where(periodic, period * xp.round(difference / period), 0)
 
 
 class Factors(NamedTuple):
@@ -166,13 +230,19 @@ def factorise_positive(matrix: Matrix, where_flat: Vector) -> Factors:
 
 def negative_part(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """What the negative eigenvalues contribute, found on the scale of the diagonal so that units do not matter."""
+    xp = namespace(matrices)
     if matrices.shape[-1] == 1:
-        return jnp.minimum(matrices, 0)
-    scale = jnp.sqrt(jnp.abs(diagonal(matrices)))
-    scale = jnp.where(scale > 0, scale, 1)
+        return xp.minimum(matrices, 0)
+    scale = xp.sqrt(xp.abs(diagonal(matrices)))
+    scale = xp.where(scale > 0, scale, 1)
     units = scale[..., :, None] * scale[..., None, :]
-    values, vectors = jnp.linalg.eigh(matrices / units)
-    return jnp.matmul(vectors * jnp.minimum(values, 0)[..., None, :], vectors.mT, precision="highest") * units
+    values, vectors = eigh(matrices / units)
+    return (vectors * xp.minimum(values, 0)[..., None, :]) @ vectors.mT * units
+
+
+def absolute(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Negative eigenvalues change sign. In the tail of a Student-t, Newton's step then goes to the observation."""
+    return matrices - 2 * negative_part(matrices)
 
 
 def value_score_information(function: Callable[[Vector], Scalar], x: Vector) -> tuple[Scalar, Vector, Matrix]:

@@ -5,12 +5,15 @@ generator (Salmon, Moraes, Dror and Shaw 2011) fuses into one vectorised pass, s
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from .trees import is_traced, namespace
 from .types import Key
 
 Words = UInt32[Array, "..."]
@@ -18,10 +21,13 @@ Singles = Float[Array, "..."]  # float32 in either precision, so that a key give
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
 
-@jax.jit
-def threefry(seed: UInt32[Array, "2"], left: Words, right: Words) -> tuple[Words, Words]:
+def threefry(seed: UInt32[Array, "2 ..."], left: Words, right: Words) -> tuple[Words, Words]:
     """Threefry-2x32 with 20 rounds: two random words for each pair of counters."""
-    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA))
+    return (_rounds if namespace(seed, left, right) is np else _jitted_rounds)(seed, left, right)
+
+
+def _rounds(seed: UInt32[Array, "2 ..."], left: Words, right: Words) -> tuple[Words, Words]:
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
     left, right = left + schedule[0], right + schedule[1]
     for round_index in range(20):
         bits = _ROTATIONS[round_index % 8]
@@ -33,19 +39,35 @@ def threefry(seed: UInt32[Array, "2"], left: Words, right: Words) -> tuple[Words
     return left, right
 
 
+_jitted_rounds = jax.jit(_rounds)  # Traced once for all its uses.
+
+
 class RandomStream(NamedTuple):
     """A source of random numbers. Like a key, it gives the same numbers each time it is asked."""
 
     seed: UInt32[Array, "2"]
 
     @staticmethod
-    def split(key: Key, shape: tuple[int, ...] = ()) -> "RandomStream":
-        """Independent streams, with `shape` as leading axes."""
+    def of(key: Key) -> "RandomStream":
+        """The key's own words, which stay on the host if the key is concrete."""
         words = jax.random.key_data(key)
         seed = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-        counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        return RandomStream(seed if is_traced(seed) else np.asarray(seed))
+
+    def at(self, index: Any) -> "RandomStream":
+        """An independent stream for each index. The indices' axes follow any that this stream has."""
+        xp = namespace(self.seed, index)
+        index, leading = xp.asarray(index).astype(np.uint32), self.seed.shape[:-1]
+        seed = xp.moveaxis(self.seed, -1, 0).reshape(2, *leading, *[1] * index.ndim)
         # The last lane, which `jax.random` never reaches: it counts up from zero with the same generator.
-        return RandomStream(jnp.stack(threefry(seed, ~counters, ~jnp.uint32(0)), axis=-1))
+        words = threefry(seed, ~index.reshape((1,) * len(leading) + index.shape), ~np.uint32(0))
+        return RandomStream(xp.stack(words, axis=-1))
+
+    def offsets(self, lanes: Sequence[int]) -> Singles:
+        """`uniform((), lane)` for each lane, along a last axis, of each of many streams."""
+        seed = namespace(self.seed).moveaxis(self.seed, -1, 0)[..., None]
+        counters = np.array(lanes, np.uint32).reshape((1,) * (seed.ndim - 2) + (-1,))
+        return _to_unit_interval(threefry(seed, np.uint32(0), counters + 1)[0])
 
     def keys(self, count: int) -> Key:
         return jax.random.split(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), count)
@@ -75,6 +97,11 @@ class RandomStream(NamedTuple):
 
 def _to_unit_interval(word: Words) -> Singles:
     return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def shuffled(count: int) -> np.ndarray:
+    """A fixed order that breaks up antithetic pairs and runs, so that they line up with no later draw's."""
+    return np.random.default_rng(0).permutation(count)
 
 
 def antithetic(half: Float[Array, "p half"], count: int) -> Float[Array, "p count"]:

@@ -13,6 +13,7 @@ from .._model.stored import Stored
 from .._numerics.trees import is_traced
 from .._numerics.types import Scalar
 from .._pickling import public
+from .._staging.stage import runs_on_host, to_device, to_host
 from .report import Printable, as_frame, describe_status
 
 States = Float[Array, "T *state"]
@@ -49,7 +50,11 @@ class Result(Printable):
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether every step is fine."""
-        return jnp.all(self.status == 0, axis=-1)
+        return (
+            to_device((to_host(self.status) == 0).all(axis=-1))
+            if runs_on_host(self.status) and not is_traced(self.status)
+            else jnp.all(self.status == 0, axis=-1)
+        )
 
     def _details(self) -> list[str]:
         return []

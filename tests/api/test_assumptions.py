@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smoothjax as sj
-from smoothjax._inference.problem import is_pathwise
-from smoothjax._numerics.memory import cgroup_limit, default_device
+from smoothjax._model.distributions.foreign import is_pathwise
+from smoothjax._staging.memory import cgroup_limit, default_device
 from tests.support.cases import AR, KEY, ar_series
 
 Y, KALMAN = ar_series(12)[1], sj.Kalman()

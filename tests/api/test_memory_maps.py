@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from smoothjax._api.memory_maps import is_near_limit
+from smoothjax._staging.memory_maps import is_near_limit
 
 KERNEL = b"".join(b"7f00-7f01 %s 00000000 00:00 0 \n" % mode for mode in (b"r-xp", b"r--p", b"rw-p"))
 LIBRARY = b"7f00-7f01 r-xp 00000000 08:01 4242 /usr/lib/libm.so\n"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import smoothjax as sj
-from smoothjax._numerics.discontinuity import may_jump
+from smoothjax._numerics.dependence import Link, links
 from tests.support.cases import AR, KEY, rms
 
 
@@ -90,7 +90,7 @@ def test_repeats_are_pooled_at_the_heaviest_mode():
     ],
 )
 def test_a_constant_jacobian_does_not_hide_a_jump(function, jumps):
-    assert may_jump(function, jnp.ones(2)) == jumps
+    assert (links(jax.make_jaxpr(function)(jnp.ones(2)).jaxpr, [Link.IDENTITY]) == [Link.JUMPS]) == jumps
 
 
 @pytest.mark.slow

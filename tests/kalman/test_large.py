@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import smoothjax as sj
-from smoothjax._numerics import derivatives
+from smoothjax._staging import control
 from smoothjax.models import LinearGaussian
 from tests.kalman.test_dense import SEEDS, assert_agrees, gapped
 from tests.support.cases import random_linear
@@ -84,10 +84,11 @@ def test_gradients_against_dense_conditioning(shape):
 
 def test_a_scan_in_chunks_is_a_scan(monkeypatch):
     def total(rate):
-        return derivatives.scan_in_chunks(lambda c, x: (rate * c + x,) * 2, jnp.zeros(()), jnp.arange(11.0)).sum()
+        last, each = control.scan_in_chunks(lambda c, x: (rate * c + x,) * 2, jnp.zeros(()), jnp.arange(11.0), None)
+        return last**2 + each.sum()
 
     whole = jax.value_and_grad(total)(0.9)
-    monkeypatch.setattr(derivatives, "_MOST_STORED_BYTES", 0)
+    monkeypatch.setattr(control, "MOST_STORED_BYTES", 0)
     assert_allclose(jax.value_and_grad(total)(0.9), whole)
 
 

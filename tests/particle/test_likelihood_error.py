@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import smoothjax as sj
-from smoothjax._api import compiled
+from smoothjax._api.compiled import log_likelihood_result
+from smoothjax._problem.binding import bind
 from tests.support.cases import AR, KEY, ar_series, rms
 
 BOOTSTRAP = sj.Particle(200, 8, proposal="bootstrap")
@@ -27,7 +28,7 @@ def test_the_stated_error_is_true_and_thin_weights_are_flagged(observed, flagged
     model, noise = Many(0.5, 1.0), np.tile(np.where(np.arange(6) < observed, 1.0, 1e3), (40, 1))
     y = sj.simulate(model, 40, inputs=noise, key=KEY)[1]
     exact = sj.log_likelihood(model, y, inputs=noise, method=sj.Kalman())
-    runs = [compiled.log_likelihood(model, y, noise, BOOTSTRAP, jax.random.key(i), np.array(40)) for i in range(60)]
+    runs = [log_likelihood_result(bind(model, y, noise, 40), BOOTSTRAP, jax.random.key(i)) for i in range(60)]
     errors, ok = np.array([run.value - exact for run in runs]), np.array([not run.status.any() for run in runs])
     assert 0.7 < rms([run.stderr for run in runs]) / rms(errors) < 1.6
     assert np.mean(ok & (np.abs(errors) > 1)) < 0.1
@@ -39,5 +40,5 @@ def test_sheer_length_is_no_fault_but_a_bare_number_warns():
     y = ar_series(3000)[1]
     with pytest.warns(sj.StatusWarning, match="log-likelihood has a Monte Carlo error of about"):
         sj.log_likelihood(AR(), y, method=BOOTSTRAP, key=KEY)
-    found = compiled.log_likelihood(AR(), y, None, BOOTSTRAP, KEY, np.array(3000))
+    found = log_likelihood_result(bind(AR(), y, None, 3000), BOOTSTRAP, KEY)
     assert found.stderr > 1 and not found.status.any()

@@ -10,13 +10,13 @@ from jax.scipy.stats import multivariate_normal, norm
 from numpy.testing import assert_allclose
 
 import smoothjax as sj
-from smoothjax._inference.binding import bind
+from smoothjax._problem.binding import bind
 from smoothjax._numerics.ascent import ascend, propose_dense
 from smoothjax._numerics.trees import take
-from smoothjax._particle.backward.iterations import ITERATIONS, find_mode
-from smoothjax._particle.backward.mixture import GaussianMixture, GeneralMixture, predictive_mixture
-from smoothjax._particle.backward.objective import Following, Objective
-from smoothjax._particle.forward import Cloud
+from smoothjax._smc.backward.iterations import ITERATIONS, find_mode
+from smoothjax._smc.backward.mixture import GaussianMixture, GeneralMixture, predictive_mixture
+from smoothjax._smc.backward.objective import Following, Objective
+from smoothjax._smc.filter import Cloud
 from tests.support.cases import AR, KEY, T, ar_series, rms
 
 RNG = np.random.default_rng(0)
@@ -46,7 +46,7 @@ def g(x):
 
 
 def objective(general=False):
-    problem = bind(Curved(), jnp.full(3, 0.7), None, 3)
+    problem = jax.tree.map(jnp.asarray, bind(Curved(), jnp.full(3, 0.7), None, 3))
     step, cloud = take(problem.steps, 1), Cloud(jnp.asarray(PARENTS), jnp.asarray(LOG_WEIGHTS), None)
     mixture = predictive_mixture(problem, cloud, step, jnp.zeros(2))
     assert isinstance(mixture, GaussianMixture)

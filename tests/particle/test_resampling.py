@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from smoothjax._particle.backward.starts import rough_weights
-from smoothjax._particle.resampling import REPEAT_AXIS, cumulative_sum, gather, pick, systematic
-from smoothjax._particle.unimodality import variance_and_is_bell
+from smoothjax._smc.backward.starts import rough_weights
+from smoothjax._smc.resampling import REPEAT_AXIS, cumulative_sum, gather, pick, systematic
+from smoothjax._smc.unimodality import variance_and_is_bell
 
 SEEDS = st.integers(0, 2**32 - 1)
 _systematic, _pick, _cumulative = jax.jit(systematic), jax.jit(pick), jax.jit(cumulative_sum)

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ..._api.arguments import Call
-from ..._api.compiled import compiled_function
-from ..._inference.method import Method
+from ..._methods.base import Method
 from ..._model.model import Model
-from ..._numerics.memory import default_device
+from ..._problem.binding import bind
+from ..._staging.memory import default_device
+from ..._staging.stage import program
 from ..objective import Prior, Term, log_prior
 from ..record import Evaluation, Search
 from ..space import Space
@@ -36,6 +37,7 @@ class Group(NamedTuple):
     y: Float[np.ndarray, "series T *q"]
     inputs: Any
     length: Int[np.ndarray, " series"]
+    may_be_diffuse: bool
 
 
 def choose_width(group: Group, state_size: int, mesh: Mesh | None) -> int:
@@ -46,15 +48,18 @@ def choose_width(group: Group, state_size: int, mesh: Mesh | None) -> int:
     return devices * int(min(most, math.ceil(len(group.y) / devices)))
 
 
-@compiled_function
+@program
 def _evaluate(
     space: Space, method: Method, prior: Prior | None, mesh: Mesh | None, with_gradient: bool, group: Group, z: Array
 ) -> tuple:
     arrays, static = eqx.partition((group, z), eqx.is_array)
 
     def one(arrays: Any) -> tuple:
-        (model, y, inputs, length), z = eqx.combine(arrays, static)
-        term = Term(space, Call(model, y, inputs, method, jax.random.key(0)), length, None)
+        (model, y, inputs, length, may_be_diffuse), z = eqx.combine(arrays, static)
+        problem = bind(model, y, inputs, len(y))._replace(may_be_diffuse=may_be_diffuse)
+        # The padding repeats the last index, so that the model is asked nothing new.
+        problem = problem._replace(steps=problem.steps._replace(k=jnp.minimum(problem.steps.k, length - 1)))
+        term = Term(space, problem, method, jax.random.key(0), None)
 
         def loss(z: Array) -> tuple:
             value, status = term.value(z, None)

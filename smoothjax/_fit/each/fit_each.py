@@ -6,19 +6,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from ..._api.arguments import Call, check_method
-from ..._inference.binding import bind
-from ..._inference.method import Method
-from ..._inference.problem import Problem
+from ..._methods.base import Method
 from ..._model.checks import working_dtype
 from ..._model.model import Model
 from ..._model.series import Batch, as_count, pair_up
 from ..._model.status import StatusWarning
 from ..._pickling import public
+from ..._problem.binding import bind, may_be_diffuse
+from ..._problem.problem import Problem
+from ..._staging.stage import settings
 from ..entries import chosen_entries
 from ..estimation import SAME_MODE_NATS, Estimate, cut_short, spoiled_by
 from ..fit import _progress_bar, check_options
@@ -80,7 +80,7 @@ def fit_each(
     mesh = mesh or (None if jax.sharding.get_mesh().empty else jax.sharding.get_mesh())
     series = [checked(start, *pair) for start, pair in zip(models, pair_up(y, inputs), strict=True)]
     free = free if free is None or isinstance(free, str) else tuple(free)
-    with jax.debug_nans(False), jax.debug_infs(False), _progress_bar(progress, "fit_each", " series", len(y)) as bar:
+    with settings(), _progress_bar(progress, "fit_each", " series", len(y)) as bar:
         fits = _Fits(make_space(models[0], chosen_entries(models[0], free)), models, series, method, max_steps, bar)
         fits.search(prior, mesh)
         result = fits.result(Request.of(free, prior))
@@ -98,8 +98,7 @@ def _checked_method(models: list[Model], given: Method | None) -> Method:
             f"fit_each cannot use {type(method).__name__}, which draws random numbers; pass method=Kalman() or "
             "method=Laplace(), or call fit on each series."
         )
-    narrowed = [method._for_model(each) for each in {id(each): each for each in models}.values()]
-    return narrowed[0] if all(eqx.tree_equal(each, narrowed[0]) for each in narrowed) else method
+    return method
 
 
 class _Fits:
@@ -116,7 +115,7 @@ class _Fits:
     ) -> None:
         self._space, self._models, self._method, self._bar = space, models, method, bar
         self._stacked, self._max_steps = stacked(models), max_steps
-        self._starts = np.asarray(eqx.filter_vmap(space.coordinates)(self._stacked), float)
+        self._starts = np.array(list(map(space.coordinates, models)), float)
         self._series: dict[int, Series] = {}
         self._records: dict[int, Record] = {}
         self._found: dict[int, Estimate] = {}
@@ -148,9 +147,10 @@ class _Fits:
         try:
             self._drop_other_shapes()
             problem = self._problem(max(self._series, key=lambda index: len(self._series[index][0])))
-            may_pad = self._method._may_pad(problem)
-            cheap = self._method._for_gradient_steps([problem])
-            for indices, group in grouped(self._stacked, self._series, may_pad):
+            may_pad = self._method._ignores_trailing_gaps(problem)
+            cheap = self._method._for_search([problem])
+            diffuse = any(map(may_be_diffuse, {id(each): each for each in self._models}.values()))
+            for indices, group in grouped(self._stacked, self._series, may_pad, diffuse):
                 driver = Driver(self._space, prior, mesh, group, choose_width(group, problem.size, mesh))
                 self._search_group(driver, indices, cheap)
         except KeyboardInterrupt as stop:
@@ -214,7 +214,7 @@ class _Fits:
         try:
             if not first.is_finite:
                 y, inputs = self._series[index]
-                call = Call(self._models[index], jnp.asarray(y), inputs, self._method, jax.random.key(0))
+                call = Call(self._models[index], y, inputs, self._method, jax.random.key(0))
                 checked_start(self._space, [call], first)
             record.best = None
             record.add(first)

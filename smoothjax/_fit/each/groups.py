@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from ..._api.arguments import check_series
-from ..._api.padding import padded_lengths
 from ..._model.checks import check_model, working_dtype
 from ..._model.model import Model
+from ..._staging.padding import shared_lengths
 from ..fit import NO_OBSERVATION
 from .driver import Group
 
@@ -45,10 +45,12 @@ def checked(model: Model, y: Any, inputs: Any) -> Series | ValueError:
     return ValueError(NO_OBSERVATION) if np.isnan(series[0]).all() else series
 
 
-def grouped(models: Model, series: dict[int, Series], may_pad: bool) -> Iterator[tuple[list[int], Group]]:
+def grouped(
+    models: Model, series: dict[int, Series], may_pad: bool, may_be_diffuse: bool
+) -> Iterator[tuple[list[int], Group]]:
     """Each group with its members' places among `models`, which are stacked."""
     lengths = {len(y) for y, _ in series.values()}
-    targets = padded_lengths(lengths) if may_pad else {length: length for length in lengths}
+    targets = shared_lengths(lengths) if may_pad else {length: length for length in lengths}
     members = collections.defaultdict(list)
     for index, (y, inputs) in series.items():
         leaves, structure = jax.tree.flatten(inputs)
@@ -63,4 +65,4 @@ def grouped(models: Model, series: dict[int, Series], may_pad: bool) -> Iterator
         model = jax.tree.map(lambda leaf, indices=indices: leaf[indices] if eqx.is_array(leaf) else leaf, models)
         y = y.astype(working_dtype(model, y, inputs))
         y[np.arange(target)[None] >= lengths[:, None]] = np.nan
-        yield indices, Group(model, y, inputs, lengths)
+        yield indices, Group(model, y, inputs, lengths, may_be_diffuse)

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._extras import require
-from ..._inference.binding import may_be_diffuse
-from ..._inference.method import Method
+from ..._methods.base import Method
 from ..._model.model import Model
 from ..._pickling import public
+from ..._problem.binding import may_be_diffuse
 from ..._results.report import Printable
 from ..result import FitResult, Request, member
 

@@ -4,19 +4,22 @@ Each particle carries parameters of its own, which take a random walk. Filtering
 draws them to the maximum of the likelihood (Ionides, Nguyen, Atchadé, Stoev and King 2015).
 """
 
-import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._api.arguments import Call
-from ..._api.compiled import compiled_function
-from ..._inference.binding import bind
-from ..._inference.problem import Problem, Step
-from ..._numerics.types import Key, Scalar, Vector
-from ..._particle.resampling import as_weights, systematic
+from ..._numerics.random_streams import RandomStream
+from ..._numerics.trees import take
+from ..._numerics.types import Key, Scalar, Vector, Weights
+from ..._problem.problem import Problem
+from ..._problem.state_equation import Row
+from ..._smc.filter import Move, particle_filter
+from ..._smc.keys import RESAMPLING, StepKeys
+from ..._smc.resampling import as_weights, systematic
+from ..._staging.stage import stage
 from ..objective import Objective, Prior, log_prior
 from ..record import Evaluation, Square
 from ..space import Coordinates, Point, Space
@@ -31,45 +34,62 @@ _FIRST_SPREAD, _LAST_SPREAD, _PASSES = 0.4, 0.04, 40
 _LAST_PASSES, _LEAST_STEP = 15, 0.1
 
 
-@compiled_function
-def _one_pass(
-    space: Space, call: Call, prior: Prior | None, share: Scalar, swarm: Swarm, spread: Coordinates, key: Key
-) -> tuple[Swarm, Scalar]:
-    """Also the perturbed model's log-likelihood. `share` is one step's part in all the series, and so in the prior."""
-    problem, count = bind(call.model, call.y, call.inputs, len(call.y)), len(swarm)
+class _Walk(NamedTuple):
+    """A proposal whose particles are parameters and then a state. The parameters take a step, and the state follows.
 
-    def own_problem(z: Coordinates) -> Problem:
-        return dataclasses.replace(problem, model=space.place(call.model, z))
+    `share` is one step's part in all the series, and so in the prior.
+    """
 
-    def start(z: Coordinates, key: Key) -> Vector:
-        return jnp.ravel(own_problem(z).initial().sample(key)).astype(problem.dtype)
+    space: Space
+    prior: Prior | None
+    share: Scalar
+    spread: Coordinates
+    swarm: Swarm
+    rows: None = None
 
-    def move(z: Coordinates, x: Vector, key: Key, step: Step, transition_step: Step) -> tuple[Vector, Scalar]:
-        own = own_problem(z)
-        x = jnp.where(step.k == 0, x, jnp.ravel(own.transition(x, transition_step).sample(key)).astype(x.dtype))
-        weight = own.log_observation(x, step) + (0 if prior is None else share * log_prior(space, call.model, prior, z))
-        return x, jnp.where(jnp.isnan(weight), -jnp.inf, weight).astype(x.dtype)
+    def _under(self, problem: Problem, z: Coordinates) -> Problem:
+        return problem._replace(model=self.space.place(problem.model, z))
 
-    def perturbed(swarm: Swarm, key: Key, variance: Scalar) -> Swarm:
-        return swarm + jnp.sqrt(variance) * spread[None] * jax.random.normal(key, swarm.shape, swarm.dtype)
+    def _perturbed(self, swarm: Swarm, keys: StepKeys, variance: Scalar) -> Swarm:
+        return swarm + jnp.sqrt(variance) * self.spread[None] * keys.stream.at(0).normal(swarm.shape)
 
-    def forward_step(cloud: tuple[Swarm, Array], scanned: tuple[Step, Step, Key]) -> tuple[tuple, Scalar]:
-        keys = jax.random.split(scanned[2], 3)
-        swarm = perturbed(cloud[0], keys[0], share / 2)
-        each = jax.vmap(move, (0, 0, 0, None, None))
-        states, log_weights = each(swarm, cloud[1], jax.random.split(keys[1], count), *scanned[:2])
-        peak = log_weights.max()
+    def init(self, problem: Problem, keys: StepKeys, before: None) -> tuple[Swarm, Array]:
+        # Half of the variance comes first, or a parameter of the first state alone would never be selected.
+        swarm = self._perturbed(self.swarm, keys._replace(stream=keys.stream.at(1)), self.share * problem.length / 2)
+        draws = jax.vmap(lambda z, key: self._under(problem, z).initial().sample(key))(
+            swarm, keys.stream.keys(len(swarm))
+        )
+        return swarm, draws.reshape(len(swarm), -1).astype(problem.dtype)
+
+    def move(self, problem: Problem, carry: tuple[Swarm, Array], row: Row, own: None, keys: StepKeys) -> Move:
+        def one(z: Coordinates, x: Vector, key: Key) -> tuple[Vector, Scalar]:
+            own = self._under(problem, z)
+            x = jnp.where(
+                row.step.k == 0, x, jnp.ravel(own.transition(x, row.transition_step).sample(key)).astype(x.dtype)
+            )
+            prior = 0 if self.prior is None else self.share * log_prior(self.space, problem.model, self.prior, z)
+            return x, own.log_observation(x, row.step) + prior
+
+        swarm = self._perturbed(carry[0], keys, self.share / 2)
+        states, log_weights = jax.vmap(one)(swarm, carry[1], keys.stream.keys(len(swarm)))
+        return Move(
+            None, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights).astype(states.dtype), True, (swarm, states)
+        )  # pyright: ignore
+
+    def conclude(self, problem: Problem, move: Move, log_weights: Weights, peak: Scalar, keys: StepKeys) -> tuple:
         weights = as_weights(jnp.where(jnp.isfinite(peak), log_weights - peak, 0))
-        ancestors = systematic(weights, jax.random.uniform(keys[2], dtype=weights.dtype))
-        return (swarm[ancestors], states[ancestors]), peak + jnp.log(weights.mean())
+        ancestors = systematic(weights, keys.offset(RESAMPLING).astype(weights.dtype))
+        return take(move.notes, ancestors), None, peak + jnp.log(weights.mean())
 
-    keys = jax.random.split(key, 3)
-    # Half of the variance comes first, or a parameter of the first state alone would never be selected.
-    swarm = perturbed(swarm, keys[0], share * problem.length / 2)
-    cloud = swarm, jax.vmap(start)(swarm, jax.random.split(keys[1], count))
-    scanned = problem.steps, problem.transition_steps, jax.random.split(keys[2], problem.length)
-    (swarm, _), increments = jax.lax.scan(forward_step, cloud, scanned)
-    return swarm, increments.sum()
+    def finish(self, problem: Problem, carry: tuple[Swarm, Array], increments: Any, keys: StepKeys) -> tuple:
+        return carry[0], increments.sum()
+
+
+@stage
+def _one_pass(problem: Problem, walk: _Walk, keys: StepKeys) -> tuple[Swarm, Scalar]:
+    """Also the perturbed model's log-likelihood."""
+    history, value = particle_filter(problem, walk, keys)  # pyright: ignore[reportArgumentType]
+    return history.last, value  # pyright: ignore[reportReturnType]
 
 
 def minimise(objective: Objective, start: Point, num_particles: int) -> tuple[Point, Point, Square]:
@@ -81,10 +101,9 @@ def minimise(objective: Objective, start: Point, num_particles: int) -> tuple[Po
     for spread in np.geomspace(_FIRST_SPREAD, _LAST_SPREAD, _PASSES):
         sizes, total = np.where(objective.space.bounded, 1, np.maximum(sizes, np.abs(centre))), 0.0
         for call in objective.calls:
-            key = jax.random.fold_in(call.key, objective.next_key_index())
-            swarm, value = _one_pass(
-                objective.space, call, objective.prior, share, swarm, (spread * sizes).astype(dtype), key
-            )
+            keys = take(StepKeys.of(RandomStream.of(call.key).at(objective.next_key_index()), 1, len(call.y)), 0)
+            walk = _Walk(objective.space, objective.prior, share, (spread * sizes).astype(dtype), swarm)  # pyright: ignore
+            swarm, value = _one_pass(call.problem, walk, keys)
             total += float(value)
         centre = np.asarray(swarm, float).mean(axis=0)
         objective.record.add(Evaluation(centre, -total, np.zeros_like(centre), []))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._methods.particle import Particle
 from ..record import Mask, Outcome, Stopped, Uncertainty
 from ..space import Point
 from .curvature import has_share_in, on_boundary, whitening
@@ -121,7 +122,9 @@ class Finisher:
 
     def _most_keys(self, evaluations: int, limit: int) -> int:
         budget = _PARTICLE_STEP_BUDGET if self._objective.has_gradient else _SIMULATOR_STEP_BUDGET
-        work = evaluations * self._objective.num_steps * self._objective.method._particles_a_step
+        method = self._objective.method
+        particles = method.num_particles * method.num_repeats if isinstance(method, Particle) else 1
+        work = evaluations * self._objective.num_steps * particles
         return int(np.clip(budget / work, 2 * self._min_keys, limit))
 
     def _first_information(self, z: Point, guess: Steps | None) -> Information:

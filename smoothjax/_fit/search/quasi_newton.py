@@ -6,7 +6,6 @@ It is written here since SciPy's calls the loss itself, so many searches could n
 import collections
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct
 
 from ..record import Evaluation, Record, Search, Square
 from ..space import Point
@@ -44,6 +43,8 @@ class LimitedMemory:
     def step(self, gradient: Point) -> Point:
         if not self._pairs:
             return self._first
+        from scipy.optimize import LbfgsInvHessProduct  # It takes half a second to import, and few fits need it.
+
         steps, changes = map(np.array, zip(*self._pairs, strict=True))
         scale = steps[-1] @ changes[-1] / (changes[-1] @ changes[-1])
         return -scale * LbfgsInvHessProduct(steps, scale * changes).matvec(gradient)

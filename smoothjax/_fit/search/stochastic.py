@@ -1,8 +1,10 @@
 """Adam for a noisy loss, in stages that set their own step sizes and average their iterates."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import numpy as np
-import optax
 
 from ..objective import Objective
 from ..record import NAN_REASON, Evaluation, Stopped, run
@@ -43,8 +45,6 @@ _SCALE_TOLERANCE = 3
 # The lengths tried along the gradient, as the fall that the slope promises over the one that is sought.
 _LINE_MULTIPLES = (2, 8, 32, 128, 512)
 
-_ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-20)
-_adam_direction = jax.jit(_ADAM.update)
 # For probing a coordinate's scale; all are conventions. The step is this share of the current guess. One probe changes
 # the guess by a factor in this range, or by the last after a NaN.
 _PROBE_STEP, _RESCALING_RANGE, _NAN_RESCALING = 0.3, (0.03, 30), 0.1
@@ -123,12 +123,21 @@ def _anneal(objective: Objective, current: Evaluation) -> tuple[Point, float]:
         rates = np.minimum(rates * factors, max_rates)
 
 
+@functools.cache
+def _adam() -> tuple[Callable, Callable]:
+    import optax  # Only a noisy fit waits for it.
+
+    adam = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-20)
+    return jax.jit(adam.init), jax.jit(adam.update)
+
+
 def _run_stage(objective: Objective, current: Evaluation, rates: Point) -> list[Evaluation]:
-    state, visited = _ADAM.init(current.z.astype(objective.record.dtype)), []
+    init, update = _adam()
+    state, visited = init(current.z.astype(objective.record.dtype)), []
     # Adam ignores each coordinate's scale, so dividing by a typical gradient only keeps its squares in range.
     typical = np.abs(current.gradient) + objective.record.unit / rates
     for _ in range(_STAGE_STEPS):
-        direction, state = _adam_direction((current.gradient / typical).astype(objective.record.dtype), state)
+        direction, state = update((current.gradient / typical).astype(objective.record.dtype), state)
         for shrinkage in _BACKTRACKING:
             trial = objective(current.z - shrinkage * rates * np.asarray(direction, float))
             if trial.is_finite:

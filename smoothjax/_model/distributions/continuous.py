@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._numerics.dependence import Link
 from ..._numerics.linalg import diagonal, factorise_covariance, is_covariance, matmul, wrap
 from ..._numerics.types import Flag, Key, Matrix, Scalar, Vector
 from ..._pickling import public
@@ -27,6 +28,9 @@ def as_floats(value: Any) -> Values:
 
 class Distribution(eqx.Module):
     """A built-in distribution. `log_prob` leaves out NaN components, and is NaN where a parameter is invalid."""
+
+    # The log density is concave in the state if just one of these fields depends on it, and by this link.
+    _concave_links: ClassVar[dict[str, Link]] = {}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -106,6 +110,7 @@ class Normal(Distribution):
     loc: Values
     scale: Values
     period: Values | None
+    _concave_links: ClassVar = {"loc": Link.IDENTITY, "scale": Link.LOG}
 
     def __init__(self, loc: Any, scale: Any, period: Any = None) -> None:
         self.loc, self.scale, self.period = as_floats(loc), as_floats(scale), _as_period(period)
@@ -168,6 +173,7 @@ class MultivariateNormal(Distribution):
     cov: Matrix
     period: Vector | None
     _factored: Factored | None = eqx.field(repr=False)
+    _concave_links: ClassVar = {"mean": Link.IDENTITY}
 
     def __init__(self, mean: Any, cov: Any, period: Any = None) -> None:
         self.mean, self.cov, self.period = as_floats(mean), as_floats(cov), _as_period(period)
@@ -241,6 +247,7 @@ class StudentT(Distribution):
     df: Values
     loc: Values
     scale: Values
+    _concave_links: ClassVar = {"scale": Link.LOG}
 
     def __init__(self, df: Any, loc: Any, scale: Any) -> None:
         self.df, self.loc, self.scale = as_floats(df), as_floats(loc), as_floats(scale)

@@ -5,13 +5,14 @@ difference of terms of size `count * log(count)`, which in float32 is mostly rou
 """
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Int
 
+from ..._numerics.dependence import Link
 from ..._numerics.types import Flag, Key
 from ..._pickling import public
 from .continuous import Distribution, Values, as_floats
@@ -85,6 +86,7 @@ class Poisson(Count):
     """
 
     rate: Values
+    _concave_links: ClassVar = {"rate": Link.LOG}
 
     def __init__(self, rate: Any) -> None:
         self.rate = as_floats(rate)
@@ -123,6 +125,7 @@ class Binomial(Count):
 
     total_count: Values
     probs: Values
+    _concave_links: ClassVar = {"probs": Link.LOGIT}
 
     def __init__(self, total_count: Any, probs: Any) -> None:
         self.probs = as_floats(probs)
@@ -167,6 +170,7 @@ class NegativeBinomial(Count):
 
     mean: Values
     concentration: Values
+    _concave_links: ClassVar = {"mean": Link.LOG}
 
     def __init__(self, mean: Any, concentration: Any) -> None:
         self.mean, self.concentration = as_floats(mean), as_floats(concentration)

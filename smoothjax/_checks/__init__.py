@@ -1,0 +1,1 @@
+"""Whether an answer is to be trusted."""

@@ -1,1 +1,0 @@
-"""What the inference methods share."""

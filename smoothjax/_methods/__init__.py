@@ -1,0 +1,1 @@
+"""The methods. Each puts the engines together."""

@@ -1,0 +1,1 @@
+"""The mode of the whole path, and the Gaussian about it."""

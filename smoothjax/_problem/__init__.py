@@ -1,0 +1,1 @@
+"""A model bound to its data, and what every method derives from that."""
