@@ -21,7 +21,8 @@ def floor(size, length, particles, repeats):
     def repeat(streams):
         return jax.lax.scan(step, jnp.zeros(particles, jnp.float32), streams)[0]
 
-    return jax.jit(lambda key: jax.lax.map(repeat, RandomStream.of(key).at(np.arange(repeats * length).reshape(repeats, length)), batch_size=25))
+    steps = np.arange(repeats * length).reshape(repeats, length)
+    return jax.jit(lambda key: jax.lax.map(repeat, RandomStream.of(key).at(steps), batch_size=25))
 
 
 def prepare(options):

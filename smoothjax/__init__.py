@@ -1,4 +1,13 @@
-"""Smoothing for general state-space models in JAX: the most likely states, standard errors, and gradients."""
+"""Smoothing for general state-space models in JAX: the most likely states, standard errors, and gradients.
+
+The examples in the docstrings follow these lines:
+
+```python
+import jax, jax.numpy as jnp, numpy as np, smoothjax as sj
+
+model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
+```
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

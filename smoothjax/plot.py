@@ -10,6 +10,7 @@ from ._fit.result import FitResult
 from ._model.series import as_observations
 from ._model.status import Status
 from ._results.checks import ResidualResult, SignalResult, autocorrelations
+from ._results.posterior import require_one_series
 from ._results.results import Estimate, ForecastResult, SampleResult
 
 if TYPE_CHECKING:
@@ -49,11 +50,10 @@ def states(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         ax = sj.plot.states(sj.smooth(model, y), y, component=1)
         ```
     """
-    result._require_one_series()
+    require_one_series(result.status.ndim - 1)
     ax, times = _axes(ax), _times(index, y, len(result.status))
     _band(ax, times, result.state, result.interval(level), component, level, label, "C0")
     _data(ax, times, y, component)
@@ -87,12 +87,11 @@ def paths(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
         ax = sj.plot.paths(result, count=10)
         ```
     """
-    result._require_one_series()
+    require_one_series(result.status.ndim - 1)
     ax, times = _axes(ax), _times(index, y, len(result.status))
     for i, path in enumerate(np.asarray(result.paths[:count])):
         ax.plot(times, _pick(path, component), color="C0", alpha=0.25, linewidth=0.6, label=None if i else "paths")
@@ -127,11 +126,10 @@ def forecast(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         ax = sj.plot.forecast(sj.forecast(model, y, steps=2), y)
         ```
     """
-    result._require_one_series()
+    require_one_series(result.status.ndim - 1)
     ahead = result.observation
     past = len(result.status) - len(ahead.mean)
     ax, times = _axes(ax), _times(_continued(y, len(ahead.mean)) if index is None else index, None, len(result.status))
@@ -154,19 +152,18 @@ def diagnostics(result: Estimate, *, index: Any = None, ax: "Axes | None" = None
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         ax = sj.plot.diagnostics(sj.smooth(model, y))
         ```
     """
-    result._require_one_series()
-    ax, times, found = _axes(ax), _times(index, None, len(result.status)), result.diagnostics
-    if hasattr(found, "filter_ess"):
-        ax.semilogy(times, np.mean(found.filter_ess, axis=0), label="filter")
-        ax.semilogy(times, np.mean(found.backward_ess, axis=0), label="backward")
+    require_one_series(result.status.ndim - 1)
+    ax, times, measures = _axes(ax), _times(index, None, len(result.status)), result.diagnostics
+    if hasattr(measures, "filter_ess"):
+        ax.semilogy(times, np.mean(measures.filter_ess, axis=0), label="filter")
+        ax.semilogy(times, np.mean(measures.backward_ess, axis=0), label="backward")
         ax.set_ylabel("effective sample size")
-        _shade(ax, times, found.second_mode, "second mode", "C4")
-    elif hasattr(found, "standardised_innovations"):
-        ax.plot(times, np.asarray(found.standardised_innovations), ".")
+        _shade(ax, times, measures.second_mode, "second mode", "C4")
+    elif hasattr(measures, "standardised_innovations"):
+        ax.plot(times, np.asarray(measures.standardised_innovations), ".")
         ax.axhspan(-1.96, 1.96, color="C0", alpha=0.1, linewidth=0, label="95% if the model is right")
         ax.set_ylabel("standardised innovation")
     else:
@@ -188,7 +185,6 @@ def history(result: FitResult, *, ax: "Axes | None" = None) -> "Axes":
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         fitted = sj.fit(model, y, free="noise_var")
         ax = sj.plot.history(fitted)
         ```
@@ -224,11 +220,10 @@ def signal(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         ax = sj.plot.signal(sj.signal(model, y), y)
         ```
     """
-    result._require_one_series()
+    require_one_series(result.status.ndim - 1)
     ax, times = _axes(ax), _times(result.index if index is None else index, y, len(result.status))
     _band(ax, times, result.mean, result.interval(level), component, level, "signal", "C0")
     _data(ax, times, y, component)
@@ -250,11 +245,10 @@ def residuals(result: ResidualResult, *, component: int = 0, index: Any = None, 
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         over_time, autocorrelation, quantiles = sj.plot.residuals(sj.residuals(model, y))
         ```
     """
-    result._require_one_series()
+    require_one_series(result.status.ndim - 1)
     values = _pick(result.values, component)
     seen, bound = np.sort(values[~np.isnan(values)]), NormalDist().inv_cdf(0.975)
     if len(seen) < 2:
@@ -310,21 +304,20 @@ def parts(
 
     Example:
         ```python
-        y = [0.3, -1.2, 0.8, 2.1, -0.4]
         model = sj.models.Structural.from_data(y)
         ax = sj.plot.parts(model, sj.smooth(model, y))["level"]
         ```
     """
-    found = model.parts(result, inputs)
-    names = list(found) if names is None else [names] if isinstance(names, str) else list(names)
-    if not set(names) <= set(found):
-        raise ValueError(f"names is {names}; the model's parts are {list(found)}.")
+    by_name = model.parts(result, inputs)
+    names = list(by_name) if names is None else [names] if isinstance(names, str) else list(names)
+    if not set(names) <= set(by_name):
+        raise ValueError(f"names is {names}; the model's parts are {list(by_name)}.")
     if axes is None:
         size, pyplot = (8, 1 + 1.8 * len(names)), require("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(len(names), figsize=size, sharex=True, layout="constrained")[1]
     panels, times = dict(zip(names, np.ravel(axes), strict=True)), _times(index, None, len(result.status))
     for name, ax in panels.items():
-        _band(ax, times, found[name].mean, found[name].interval(level), 0, level, name, "C0")
+        _band(ax, times, by_name[name].mean, by_name[name].interval(level), 0, level, name, "C0")
         _flags(ax, times, result.status)
         ax.set_ylabel(name)
     return panels
@@ -352,11 +345,10 @@ def track(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         ax = sj.plot.track(sj.smooth(model, y), components=(0, 1))
         ```
     """
-    result._require_one_series()
+    require_one_series(result.status.ndim - 1)
     if not 0 < level < 1:
         raise ValueError(f"level is {level}; it needs to be between 0 and 1, such as 0.95.")
     ax, path = _axes(ax), np.column_stack([_pick(result.state, component) for component in components])

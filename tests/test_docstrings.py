@@ -5,13 +5,12 @@ import re
 import textwrap
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 
 import smoothjax as sj
 
+PREAMBLE = re.search(r"```python\n(.*?)```", sj.__doc__, re.S)[1]
 PUBLIC = {f"{home.__name__}.{name}": getattr(home, name) for home in (sj, sj.models, sj.plot) for name in home.__all__}
 
 
@@ -31,11 +30,11 @@ METHODS = {
 
 @pytest.mark.parametrize("name", [*PUBLIC, *METHODS])
 def test_there_is_an_example_and_it_runs(name):
-    found = examples((PUBLIC | METHODS)[name])
-    assert found, f"{name} has no example"
+    blocks = examples((PUBLIC | METHODS)[name])
+    assert blocks, f"{name} has no example"
     try:
         with jax.enable_x64(False):
-            for example in found:
-                exec(example, {"__name__": __name__, "jax": jax, "jnp": jnp, "np": np, "sj": sj})
+            for example in blocks:
+                exec(PREAMBLE + example, {"__name__": __name__})
     finally:
         plt.close("all")

@@ -75,7 +75,6 @@ class Stream:
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         now = sj.stream(model, y, lag=2).update(0.7)
         assert now.ok and now.k == 5 and now.lagged.state.shape == (3, 3)
         ```
@@ -123,7 +122,7 @@ class Stream:
 
         Example:
             ```python
-            now = sj.stream(sj.models.PaperLinear(), [0.3, -1.2])
+            now = sj.stream(model, y[:2])
             for value in [0.8, None, -0.4]:
                 now = now.update(value)
             ```
@@ -158,7 +157,7 @@ class Stream:
 
         Example:
             ```python
-            low, high = sj.stream(sj.models.PaperLinear(), [0.3, -1.2]).forecast(3).observation.interval(0.9)
+            low, high = sj.stream(model, y[:2]).forecast(3).observation.interval(0.9)
             ```
         """
         if self._held[0].ndim > 1:
@@ -278,7 +277,7 @@ def stream(
 
     Example:
         ```python
-        now = sj.stream(sj.models.PaperLinear(), [0.3, -1.2], lag=1)
+        now = sj.stream(model, y[:2], lag=1)
         position = now.update(0.8).state[0]
         ```
     """

@@ -116,7 +116,7 @@ def started(
     window = whole._replace(steps=take(whole.steps, np.zeros(lag + 1, int)))
     method.check(window, "filter")
     first = whole._replace(steps=take(whole.steps, slice(1)))
-    carry, seed = method._recursion().start(first, lag + 1), RandomStream.split(key).seed
+    carry, seed = method._recursion().start(first, lag + 1), RandomStream.of(key).at(0).seed
     arrays = Arrays(jnp.zeros(lag + 3, jnp.int32), seed, window.steps.y, window.steps.u, carry)
     leaves, structure = jax.tree.flatten(arrays)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)

@@ -78,7 +78,6 @@ def smooth(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.smooth(model, y)
         low, high = result.interval(0.95)
         ```
@@ -104,7 +103,6 @@ def filter(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         latest = sj.filter(model, y).state[-1]
         ```
     """
@@ -129,7 +127,6 @@ def log_likelihood(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         value = sj.log_likelihood(model, y)
         ```
     """
@@ -167,7 +164,6 @@ def sample(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
         chance_of_a_rise = (result.paths[:, -1, 0] > result.paths[:, 0, 0]).mean()
         ```
@@ -205,7 +201,6 @@ def forecast(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.forecast(model, y, steps=2)
         low, high = result.observation.interval(0.9)
         ```
@@ -246,7 +241,6 @@ def signal(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         fitted_values = sj.signal(model, y).mean
         ```
     """
@@ -276,7 +270,6 @@ def residuals(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         errors = sj.residuals(model, y).values
         ```
     """

@@ -71,15 +71,15 @@ def build(options: argparse.Namespace, y: Any, inputs: Any, uneven: bool) -> "sj
     if (file := model_file(name)) is None:
         return getattr(sj.models, _CLASSES[name.lower()]).from_data(y, inputs)
     attribute = name.rpartition(":")[2]
-    found = getattr(_load(file), attribute, None)
-    if isinstance(found, sj.Model):
-        return found
-    if not (isinstance(found, type) and issubclass(found, sj.Model)):
+    named = getattr(_load(file), attribute, None)
+    if isinstance(named, sj.Model):
+        return named
+    if not (isinstance(named, type) and issubclass(named, sj.Model)):
         raise InputError(f"{file} has no subclass of smoothjax.Model named {quoted(attribute)}")
-    if hasattr(found, "from_data"):
-        return found.from_data(y, inputs)  # pyright: ignore[reportAttributeAccessIssue]
+    if hasattr(named, "from_data"):
+        return named.from_data(y, inputs)  # pyright: ignore[reportAttributeAccessIssue]
     try:
-        return found()
+        return named()
     except TypeError as error:
         raise InputError(
             f"{attribute} needs starting values, as defaults or from from_data(y, inputs): {error}"

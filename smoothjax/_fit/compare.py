@@ -28,7 +28,6 @@ class Comparison(Printable):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         best = sj.compare(sj.fit(model, y, free="noise_var")).aic.argmin()
         ```
     """
@@ -80,7 +79,6 @@ def compare(*fits: FitResult) -> Comparison:
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         other = sj.models.PaperLinear(process_var=[0.1, 0.1, 0.1])
         print(sj.compare(sj.fit(model, y, free="noise_var"), sj.fit(other, y, free="noise_var")))
         ```

@@ -20,12 +20,12 @@ def chosen_entries(model: Model, free: str | Iterable[str] | None) -> list[tuple
     for name in [free] if isinstance(free, str) else () if free is None else free:
         if not isinstance(name, str):
             raise ValueError(f"free holds {name!r}; it needs names, such as 'phi' or 'Q[1, 1]'.")
-        found = [(parameter, entries) for parameter in everything if (entries := named_entries(parameter, name)).size]
-        if not any(parameter.index in masks for parameter, _ in found):
-            kind = "constant" if found else "no floating-point field, or no entry of one"
+        named = [(parameter, entries) for parameter in everything if (entries := named_entries(parameter, name)).size]
+        if not any(parameter.index in masks for parameter, _ in named):
+            kind = "constant" if named else "no floating-point field, or no entry of one"
             options = list(dict.fromkeys(parameter.name.split(".")[0] for parameter in usable))
             raise ValueError(f"free names {name!r}, which is {kind}; it needs names from {options}.")
-        for parameter, entries in found:
+        for parameter, entries in named:
             if parameter.index in masks:
                 masks[parameter.index][entries] = True
     chosen = [(each, masks[each.index].reshape(each.value.shape)) for each in usable if masks[each.index].any()]

@@ -68,7 +68,6 @@ def fit(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         fitted = sj.fit(model, y, free="noise_var")
         result = sj.smooth(fitted.model, y)
         ```

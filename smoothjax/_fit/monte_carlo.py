@@ -12,7 +12,7 @@ from .objective import Objective
 from .record import Evaluation, Outcome, Stopped, run
 from .search import deterministic, iterated_filtering, stochastic, user_optimizer
 from .search.differences import ByScores, ByValues
-from .search.noisy_newton import CONVERGED_GAIN, Finisher, finish_or_stop
+from .search.noisy_newton import CONVERGED_GAIN, NoisyNewton, finish_or_stop
 from .space import Point
 from .start import checked_start
 
@@ -76,7 +76,7 @@ def _judge(objective: Objective, z: Point, optimizer: Any) -> Outcome:
     record, versions = objective.record, _by_bias(objective)
     if _can_afford(objective, _MAX_PARAMETERS):
         scales = stochastic.natural_scales(objective, objective(z))
-        return Finisher([ByScores(each) for each in versions], scales).finish(z, polish=optimizer is None)
+        return NoisyNewton([ByScores(each) for each in versions], scales).finish(z, polish=optimizer is None)
     judge, gain = (versions[0], CONVERGED_GAIN) if record.is_likelihood else (objective, record.unit)
     for restart in range(_MAX_RESTARTS + 1):
         if (better := stochastic.along_the_gradient(judge, z, gain)) is None:
@@ -96,28 +96,28 @@ def _from_laplace(objective: Objective, method: Particle, start: Point) -> Outco
     record.max_steps = min(given_limit, _LAPLACE_STEPS + 2 * len(start))
     try:
         record.add(first)
-        found = run(deterministic.minimise(record, first, to_boundary=False), control)
+        laplace = run(deterministic.minimise(record, first, to_boundary=False), control)
     except Stopped:
         if len(record.history) > given_limit:
             raise
-        found = failed
+        laplace = failed
     finally:
         record.max_steps = given_limit
-    if found.uncertainty is None or found.hessian is None:
+    if laplace.uncertainty is None or laplace.hessian is None:
         record.history.clear()
         return failed
     versions = _by_bias(objective.under(method._for_steps("guided")))
     guided = versions[0]
-    if not _is_trusted(there := guided(found.z)) or there.value > guided(start).value + _LAPLACE_SLACK:
+    if not _is_trusted(there := guided(laplace.z)) or there.value > guided(start).value + _LAPLACE_SLACK:
         record.history.clear()
         return failed
     record.best = there
-    if (held := found.uncertainty.at_boundary).any() and (
-        better := stochastic.beyond_flat_region(guided, found.z, held, 0)
+    if (held := laplace.uncertainty.at_boundary).any() and (
+        better := stochastic.beyond_flat_region(guided, laplace.z, held, 0)
     ):
         return Outcome(better.z, False, "")
-    probes = [ByScores(each, (control, found.hessian)) for each in versions]
-    outcome = finish_or_stop(Finisher([*probes], np.full(len(start), np.inf), found.uncertainty), found.z)
+    probes = [ByScores(each, (control, laplace.hessian)) for each in versions]
+    outcome = finish_or_stop(NoisyNewton([*probes], np.full(len(start), np.inf), laplace.uncertainty), laplace.z)
     return outcome._replace(converged=outcome.converged and _is_trusted(guided(outcome.z)))
 
 
@@ -132,4 +132,4 @@ def _without_gradient(objective: Objective, method: Particle, start: Point) -> O
         checked_start(objective.space, objective.calls, first)
     objective.record.add(first)
     z, sizes, steps = iterated_filtering.minimise(objective, start, method.num_particles)
-    return finish_or_stop(Finisher([ByValues(objective)], sizes), z, steps)
+    return finish_or_stop(NoisyNewton([ByValues(objective)], sizes), z, steps)

@@ -72,7 +72,6 @@ class FitResult(Printable):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         fitted = sj.fit(model, y, free="noise_var")
         estimate, stderr = fitted.model.noise_var, fitted.stderr.noise_var
         ```
@@ -127,7 +126,6 @@ class FitResult(Printable):
 
         Example:
             ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
             low, high = sj.fit(model, y, free="noise_var").profile("noise_var")
             ```
         """
@@ -224,8 +222,8 @@ def storable(method: Method) -> Method:
     )
 
 
-def summarise(objective: Objective, found: Estimate, request: Request) -> FitResult:
-    record, outcome, space = objective.record, found.outcome, objective.space
+def summarise(objective: Objective, estimate: Estimate, request: Request) -> FitResult:
+    record, outcome, space = objective.record, estimate.outcome, objective.space
     z = np.asarray(outcome.z, record.dtype)[None]
     # Only the floats are mapped over, since another may be an array that NumPy cannot hold, such as a key.
     is_float = jax.tree.map(eqx.is_inexact_array, objective.model)
@@ -239,8 +237,8 @@ def summarise(objective: Objective, found: Estimate, request: Request) -> FitRes
     return FitResult(
         model=model,
         stderr=stderr if record.is_likelihood else None,
-        log_likelihood=found.log_likelihood,
-        aic=2 * space.size - 2 * found.log_likelihood,
+        log_likelihood=estimate.log_likelihood,
+        aic=2 * space.size - 2 * estimate.log_likelihood,
         history=np.array(record.history),
         ok=outcome.converged,
         reason=outcome.reason,

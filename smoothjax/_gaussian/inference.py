@@ -49,7 +49,7 @@ from .start import split_start
 
 Output = TypeVar("Output")
 # A bare call tries the covariance form first even on a small model, since it compiles in a third of the time. Its
-# answer stands if its relative rounding error is under this, so that it agrees with the square roots to half the digits.
+# answer stands if its relative rounding error is under this, so that the two forms agree to half the digits.
 _AGREEMENT = 2e-9
 # From this many steps between changes in the gaps, the square-root form's steady state repays its compiling.
 _STEADY_STRETCH = 1024

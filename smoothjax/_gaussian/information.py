@@ -1,10 +1,10 @@
 """The backward information filter, which gives Newton's step for a whole path.
 
 Unlike a Kalman filter it takes observations of any curvature, negative too, and gives the likelihood of the later
-data that guides particles. It is differential dynamic programming (Jacobson and Mayne 1970), or iterative LQR where the curvature of the
-transition is left out. About a reference path r, with d = x - r[k], the log density of y[k:] given x[k] = x is
-approximated by h'd - d'W d / 2. With L the root of the noise, F the transition's Jacobian and l the observation's
-log density, the recursion is
+data that guides particles. It is differential dynamic programming (Jacobson and Mayne 1970), or iterative LQR
+where the curvature of the transition is left out. About a reference path r, with d = x - r[k], the log density of
+y[k:] given x[k] = x is approximated by h'd - d'W d / 2. With L the root of the noise, F the transition's Jacobian and
+l the observation's log density, the recursion is
 
     h = a + grad l          S = I + L' W L          G = I - K L'
     W = A - hess l          K = W L S^-1            V = G W G' + K K'

@@ -53,7 +53,6 @@ class KalmanDiagnostics(Stored):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.smooth(model, y)
         outliers = jnp.abs(result.diagnostics.standardised_innovations) > 3
         ```
@@ -85,7 +84,6 @@ class Kalman(Method):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.smooth(model, y, method=sj.Kalman())
         ```
 
@@ -176,7 +174,7 @@ class Kalman(Method):
         )
 
     def _run(self, verb: Callable[[Forward], tuple[Any, Summary]], problem: Problem) -> tuple[Any, Summary]:
-        """`verb` of the chain. For a nonlinear model, also where the estimate is not at the only mode with real mass."""
+        """`verb` of the chain. For a nonlinear model, flagged where another mode has real mass."""
 
         def with_means(forward: Forward) -> tuple[tuple[Any, Vectors], Summary]:
             output, summary = verb(forward)

@@ -49,7 +49,6 @@ class LaplaceDiagnostics(Stored):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         iterations = sj.smooth(model, y, method=sj.Laplace()).diagnostics.iterations
         ```
     """
@@ -76,7 +75,6 @@ class Laplace(Method):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.smooth(model, y, method=sj.Laplace())
         ```
 

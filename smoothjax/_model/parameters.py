@@ -183,7 +183,7 @@ class Parameter:
 
 def parameters(model: Any) -> list[Parameter]:
     """A model's floating-point leaves, each with the innermost marker above it. `constant` covers all below it."""
-    found = []
+    parameters = []
     for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
         if not eqx.is_inexact_array(leaf):
             continue
@@ -198,8 +198,8 @@ def parameters(model: Any) -> list[Parameter]:
                 node = node[entry.key if isinstance(node, dict) else entry.idx]
             else:
                 node = None
-        found.append(Parameter(index, jax.tree_util.keystr(path).lstrip("."), leaf, marker))
-    return found
+        parameters.append(Parameter(index, jax.tree_util.keystr(path).lstrip("."), leaf, marker))
+    return parameters
 
 
 def all_in_range(model: Any) -> Flag:

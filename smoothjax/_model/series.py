@@ -26,7 +26,6 @@ class Batch:
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         total = sj.log_likelihood(model, sj.Batch([y, y[:3]]))
         ```
     """

@@ -128,7 +128,7 @@ class StatusWarning(RuntimeWarning, UserWarning):
         import warnings
 
         with warnings.catch_warnings(action="error", category=sj.StatusWarning):
-            result = sj.smooth(sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4])
+            result = sj.smooth(model, y)
         ```
     """
 

@@ -14,13 +14,13 @@ Tree = TypeVar("Tree")
 
 
 @functools.cache
-def _kind(leaf_type: type) -> type | None:
+def array_kind(leaf_type: type) -> type | None:
     """By the type, since `isinstance` takes a microsecond on JAX's classes, and a bare call asks thousands of times."""
     return Tracer if issubclass(leaf_type, Tracer) else jax.Array if issubclass(leaf_type, jax.Array) else None
 
 
 def is_traced(tree: Any) -> bool:
-    return any(_kind(type(leaf)) is Tracer for leaf in tree_leaves(tree))
+    return any(array_kind(type(leaf)) is Tracer for leaf in tree_leaves(tree))
 
 
 def namespace(*trees: Any) -> Any:
@@ -30,7 +30,7 @@ def namespace(*trees: Any) -> Any:
     each eager JAX operation would compile.
     """
     for leaf in tree_leaves(trees):
-        if _kind(type(leaf)) is not None:
+        if array_kind(type(leaf)) is not None:
             return jnp
     return np
 

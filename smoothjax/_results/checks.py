@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._pickling import public
-from .report import as_frame, component_names
-from .results import Names, Result, gaussian_interval, quantile_interval
+from .posterior import Names, Posterior, Summarised, require_one_series
+from .report import component_names
+from .results import Result
 
 Observations = Float[Array, "T *q"]
 
@@ -35,11 +36,10 @@ class _Labelled(Result):
     def _unpacked(self) -> tuple[Any, list[str] | None]:
         return (None, None) if self._labels is None else pickle.loads(self._labels)
 
-    def _frame(self, columns: dict[str, Any], index: Any, names: Names, default: str) -> Any:
-        self._require_one_series()
+    def _table(self, columns: dict[str, Any], index: Any, names: Names, default: str = "mean") -> Any:
         own_index, own_names = self._unpacked()
         index, names = own_index if index is None else index, own_names if names is None else names
-        return as_frame(columns, index, names, default).assign(status=np.asarray(self.status))
+        return super()._table(columns, index, names, default)
 
 
 def labels_of(y: Any) -> bytes | None:
@@ -50,7 +50,7 @@ def labels_of(y: Any) -> bytes | None:
 
 
 @public
-class SignalResult(_Labelled):
+class SignalResult(_Labelled, Summarised):
     """The observation's mean given all the data, at every step. It leaves out the observation's own noise.
 
     Attributes:
@@ -59,7 +59,6 @@ class SignalResult(_Labelled):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         low, high = sj.signal(model, y).interval(0.95)
         ```
     """
@@ -68,32 +67,8 @@ class SignalResult(_Labelled):
     stderr: Observations
     _draws: Float[Array, "draws T *q"] | None
 
-    def interval(self, level: float = 0.95) -> tuple[Observations, Observations]:
-        """The low and high posterior quantiles.
-
-        Args:
-            level: The probability that the interval covers.
-
-        Returns:
-            `(low, high)`, each shaped like `mean`.
-        """
-        if self._draws is None:
-            return gaussian_interval(self.mean, self.stderr, level)
-        return quantile_interval(self._draws, self.status.ndim - 1, level, "linear")
-
-    def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """A DataFrame of each component's mean, `stderr`, `low` and `high`, and the step's `status`.
-
-        Args:
-            index: A label for each step. By default those of a pandas `y`, or the steps.
-            names: A name for each component. By default the columns of a pandas `y`.
-            level: The probability between `low` and `high`.
-
-        Returns:
-            A pandas DataFrame with a row for each step.
-        """
-        low, high = self.interval(level)
-        return self._frame({"": self.mean, "stderr": self.stderr, "low": low, "high": high}, index, names, "mean")
+    def _posterior(self) -> Posterior:
+        return Posterior(self.mean, self.stderr, self.status.ndim - 1, self._draws)
 
     def _details(self) -> list[str]:
         return [f"median standard error {np.median(np.asarray(self.stderr)):.3g}"]
@@ -108,7 +83,6 @@ class ResidualResult(_Labelled):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         print(sj.residuals(model, y))
         ```
     """
@@ -125,16 +99,16 @@ class ResidualResult(_Labelled):
         Returns:
             A pandas DataFrame with a row for each step.
         """
-        return self._frame({"": self.values}, index, names, "residual")
+        return self._table({"": self.values}, index, names, "residual")
 
     @property
     def p_values(self) -> dict[str, np.ndarray]:
         """Of the tests of `"autocorrelation"` (Ljung and Box), `"normality"` (Jarque and Bera) and `"constant
         variance"` (the last third against the first). Each has one entry for each component of `y`."""
-        self._require_one_series()
+        require_one_series(self.status.ndim - 1)
         table = np.asarray(self.values, float).reshape(len(self.status), -1)
-        found = np.array([_tests(column) for column in table.T]).T.reshape(3, *self.values.shape[1:])
-        return dict(zip(("autocorrelation", "normality", "constant variance"), found, strict=True))
+        p_values = np.array([_tests(column) for column in table.T]).T.reshape(3, *self.values.shape[1:])
+        return dict(zip(("autocorrelation", "normality", "constant variance"), p_values, strict=True))
 
     def _details(self) -> list[str]:
         table, lines = np.asarray(self.values, float).reshape(len(self.status), -1), []
@@ -174,7 +148,7 @@ def _tests(values: Float[np.ndarray, " T"]) -> tuple[Any, Any, Any]:
 
 
 @public
-class LaggedResult(Result):
+class LaggedResult(Result, Summarised):
     """A stream's last states given all that has arrived, oldest first.
 
     Attributes:
@@ -185,7 +159,7 @@ class LaggedResult(Result):
 
     Example:
         ```python
-        recent = sj.stream(sj.models.PaperLinear(), [0.3, -1.2, 0.8], lag=1).lagged
+        recent = sj.stream(model, y[:3], lag=1).lagged
         assert recent.k.tolist() == [1, 2] and recent.state.shape == (2, 3)
         ```
     """
@@ -195,18 +169,5 @@ class LaggedResult(Result):
     cov: Float[Array, "rows *states"]
     stderr: Float[Array, "rows *state"]
 
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The low and high ends of the Gaussian interval about `state`.
-
-        Args:
-            level: The probability that the interval covers.
-
-        Returns:
-            `(low, high)`, each shaped like `state`.
-
-        Example:
-            ```python
-            low, high = sj.stream(sj.models.PaperLinear(), [0.3, -1.2, 0.8], lag=1).lagged.interval(0.9)
-            ```
-        """
-        return gaussian_interval(self.state, self.stderr, level)
+    def _posterior(self) -> Posterior:
+        return Posterior(self.state, self.stderr, self.status.ndim - 1)

@@ -1,12 +1,10 @@
 """What the verbs return. Under `vmap` every array gains leading axes, and the methods here follow them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.stored import Stored
@@ -14,28 +12,10 @@ from .._numerics.trees import is_traced
 from .._numerics.types import Scalar
 from .._pickling import public
 from .._staging.stage import runs_on_host, to_device, to_host
+from .posterior import Names, Posterior, States, Summarised, require_one_series
 from .report import Printable, as_frame, describe_status
 
-States = Float[Array, "T *state"]
 Covariances = Float[Array, "T *states"]
-Names = Sequence[str] | str | None
-
-
-def _tail(level: float) -> float:
-    if not is_traced(level) and not 0 < level < 1:
-        raise ValueError(f"level is {level}; it needs to be between 0 and 1, such as 0.95.")
-    return (1 - level) / 2
-
-
-def gaussian_interval(centre: States, stderr: States, level: float) -> tuple[States, States]:
-    half = -ndtri(_tail(level)).astype(stderr.dtype) * stderr
-    return centre - half, centre + half
-
-
-def quantile_interval(draws: Array, axis: int, level: float, method: str) -> tuple[States, States]:
-    tail = _tail(level)
-    low, high = jnp.quantile(draws, jnp.array([tail, 1 - tail], draws.dtype), axis=axis, method=method)
-    return low, high
 
 
 class Result(Printable):
@@ -50,11 +30,9 @@ class Result(Printable):
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether every step is fine."""
-        return (
-            to_device((to_host(self.status) == 0).all(axis=-1))
-            if runs_on_host(self.status) and not is_traced(self.status)
-            else jnp.all(self.status == 0, axis=-1)
-        )
+        if is_traced(self.status) or not runs_on_host(self.status):
+            return jnp.all(self.status == 0, axis=-1)
+        return to_device((to_host(self.status) == 0).all(axis=-1))
 
     def _details(self) -> list[str]:
         return []
@@ -66,12 +44,12 @@ class Result(Printable):
         lines = describe_status(self.status) + self._details()
         return [f"{title}, {'ok' if self.ok else 'NOT OK'}", *(f"  {line}" for line in lines)]
 
-    def _require_one_series(self) -> None:
-        if self.status.ndim > 1:
-            raise ValueError("This result holds several series; pick one with jax.tree.map(lambda a: a[i], result).")
+    def _table(self, columns: dict[str, Any], index: Any, names: Names, default: str = "state") -> Any:
+        require_one_series(self.status.ndim - 1)
+        return as_frame(columns, index, names, default).assign(status=np.asarray(self.status))
 
 
-class Estimate(Result):
+class Estimate(Result, Summarised):
     """What `smooth` and `filter` both return.
 
     Attributes:
@@ -88,44 +66,8 @@ class Estimate(Result):
     log_likelihood: Scalar
     diagnostics: Any
 
-    def interval(self, level: float = 0.95) -> tuple[States, States]:
-        """The low and high ends of the Gaussian interval about `state`.
-
-        Args:
-            level: The probability that the interval covers.
-
-        Returns:
-            `(low, high)`, each shaped like `state`.
-
-        Example:
-            ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
-            low, high = sj.smooth(model, y).interval(0.9)
-            ```
-        """
-        return gaussian_interval(self.state, self.stderr, level)
-
-    def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """A DataFrame of each component's estimate, `stderr`, `low` and `high`, and the step's `status`.
-
-        Args:
-            index: A label for each step. By default the steps are numbered.
-            names: A name for each component.
-            level: The probability between `low` and `high`.
-
-        Returns:
-            A pandas DataFrame with a row for each step.
-
-        Example:
-            ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
-            frame = sj.smooth(model, y).to_frame(index=range(2020, 2025), names=["a", "b", "c"])
-            ```
-        """
-        self._require_one_series()
-        low, high = self.interval(level)
-        frame = as_frame({"": self.state, "stderr": self.stderr, "low": low, "high": high}, index, names, "state")
-        return frame.assign(status=np.asarray(self.status))
+    def _posterior(self) -> Posterior:
+        return Posterior(self.state, self.stderr, self.status.ndim - 1)
 
     def _details(self) -> list[str]:
         stderr = np.atleast_1d(np.median(np.asarray(self.stderr), axis=0))
@@ -143,7 +85,6 @@ class SmoothResult(Estimate):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.smooth(model, y)
         assert result.ok and result.state.shape == result.stderr.shape == (5, 3)
         ```
@@ -161,7 +102,6 @@ class FilterResult(Estimate):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.filter(model, y)
         assert result.ok and result.mean.shape == (5, 3)
         ```
@@ -171,7 +111,7 @@ class FilterResult(Estimate):
 
 
 @public
-class SampleResult(Result):
+class SampleResult(Result, Summarised):
     """Whole paths from the joint posterior.
 
     Attributes:
@@ -179,7 +119,6 @@ class SampleResult(Result):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
         assert result.paths.shape == (100, 5, 3)
         ```
@@ -187,46 +126,10 @@ class SampleResult(Result):
 
     paths: Float[Array, "num_paths T *state"]
 
-    def interval(self, level: float = 0.95) -> tuple[States, States]:
-        """The low and high quantiles of the paths at each step.
-
-        Args:
-            level: The probability that the interval covers.
-
-        Returns:
-            `(low, high)`, each shaped like one path.
-
-        Example:
-            ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
-            result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
-            low, high = result.interval(0.9)
-            ```
-        """
-        return quantile_interval(self.paths, self.status.ndim - 1, level, "linear")
-
-    def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """A DataFrame of each component's mean, `stderr`, `low` and `high` over the paths, and the step's `status`.
-
-        Args:
-            index: A label for each step. By default the steps are numbered.
-            names: A name for each component.
-            level: The probability between `low` and `high`.
-
-        Returns:
-            A pandas DataFrame with a row for each step.
-
-        Example:
-            ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
-            result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
-            frame = result.to_frame(names=["a", "b", "c"])
-            ```
-        """
-        self._require_one_series()
-        low, high = self.interval(level)
-        columns = {"": self.paths.mean(axis=0), "stderr": self.paths.std(axis=0), "low": low, "high": high}
-        return as_frame(columns, index, names, "state").assign(status=np.asarray(self.status))
+    def _posterior(self) -> Posterior:
+        batch, xp = self.status.ndim - 1, jnp if is_traced(self) else np
+        paths = xp.asarray(self.paths)
+        return Posterior(paths.mean(axis=batch), paths.std(axis=batch), batch, self.paths)  # pyright: ignore
 
     def to_dict(self, name: str = "state") -> dict[str, np.ndarray]:
         """The paths as the posterior group that `arviz.from_dict` reads.
@@ -239,12 +142,11 @@ class SampleResult(Result):
 
         Example:
             ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
             result = sj.sample(model, y, num_paths=100, key=jax.random.key(0))
             assert result.to_dict("x")["x"].shape == (1, 100, 5, 3)
             ```
         """
-        self._require_one_series()
+        require_one_series(self.status.ndim - 1)
         return {name: np.asarray(self.paths)[None]}
 
     def _details(self) -> list[str]:
@@ -252,8 +154,10 @@ class SampleResult(Result):
 
 
 @public
-class Prediction(Stored):
+class Prediction(Stored, Summarised):
     """The distribution of a quantity at each step: a forecast, or a part of a structural model.
+
+    The ends of its `interval` are values that it can take: whole numbers for counts.
 
     Attributes:
         mean: The mean, with one row a step.
@@ -261,7 +165,6 @@ class Prediction(Stored):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.forecast(model, y, steps=2)
         mean, stderr = result.observation.mean, result.observation.stderr
         ```
@@ -272,48 +175,8 @@ class Prediction(Stored):
     _draws: Float[Array, "draws steps *state"] | None = None
     _rank: int = eqx.field(static=True, default=1)
 
-    def interval(self, level: float = 0.95) -> tuple[States, States]:
-        """The low and high quantiles. They are values that the distribution can take: whole numbers for counts.
-
-        Args:
-            level: The probability that the interval covers.
-
-        Returns:
-            `(low, high)`, each shaped like `mean`.
-
-        Example:
-            ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
-            result = sj.forecast(model, y, steps=2)
-            low, high = result.observation.interval(0.9)
-            ```
-        """
-        if self._draws is None:
-            return gaussian_interval(self.mean, self.stderr, level)
-        return quantile_interval(self._draws, self.mean.ndim - self._rank, level, "nearest")
-
-    def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """A DataFrame of each component's mean, `stderr`, `low` and `high`.
-
-        Args:
-            index: A label for each step. By default the steps are numbered.
-            names: A name for each component.
-            level: The probability between `low` and `high`.
-
-        Returns:
-            A pandas DataFrame with a row for each step.
-
-        Example:
-            ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
-            result = sj.forecast(model, y, steps=2)
-            frame = result.state.to_frame(names=["a", "b", "c"])
-            ```
-        """
-        if self.mean.ndim > self._rank:
-            raise ValueError("This forecast holds several series; pick one with jax.tree.map(lambda a: a[i], result).")
-        low, high = self.interval(level)
-        return as_frame({"": self.mean, "stderr": self.stderr, "low": low, "high": high}, index, names, "mean")
+    def _posterior(self) -> Posterior:
+        return Posterior(self.mean, self.stderr, self.mean.ndim - self._rank, self._draws, exact_values=True)
 
 
 @public
@@ -326,7 +189,6 @@ class ForecastResult(Result):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         result = sj.forecast(model, y, steps=2)
         assert result.state.mean.shape == (2, 3) and result.observation.mean.shape == (2,)
         ```
@@ -336,23 +198,7 @@ class ForecastResult(Result):
     observation: Prediction
 
     def to_frame(self, index: Any = None, names: Names = None, level: float = 0.95) -> Any:
-        """The table of `observation`; `state` has a `to_frame` of its own.
-
-        Args:
-            index: A label for each step. By default the steps are numbered.
-            names: A name for each component.
-            level: The probability between `low` and `high`.
-
-        Returns:
-            A pandas DataFrame with a row for each step.
-
-        Example:
-            ```python
-            model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
-            result = sj.forecast(model, y, steps=2)
-            frame = result.to_frame(index=[2025, 2026])
-            ```
-        """
+        """`observation.to_frame`; `state` has a table of its own."""
         return self.observation.to_frame(index, names, level)
 
     def _details(self) -> list[str]:

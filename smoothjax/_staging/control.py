@@ -51,7 +51,7 @@ def _(size: int, batched: Any, flags: Bool[Array, "..."]) -> tuple[Flag, bool]:
 
 
 def if_any(flags: Any, needed: Callable[[], Output], otherwise: Callable[[], Output]) -> Output:
-    """`needed()` if any flag is set. Under `vmap` one member decides for all, so it must be right for the others too."""
+    """`needed()` if any flag is set. Under `vmap` one member decides for all, so it must be right for all."""
     if is_traced(flags):
         return jax.lax.cond(any_in_batch(flags), needed, otherwise)
     return needed() if np.any(flags) else otherwise()

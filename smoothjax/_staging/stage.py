@@ -10,19 +10,23 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.trees import Tree
+from .._numerics.trees import Tree, array_kind
 from .control import is_bare
 from .memory_maps import Releasable, make_room_when_compiled
 from .sharding import sharded_automatically
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_ARRAYS = (np.ndarray, np.generic, jax.Array, jax.ShapeDtypeStruct)
+
+
+@functools.cache
+def _is_array(leaf_type: type) -> bool:
+    return array_kind(leaf_type) is not None or issubclass(leaf_type, np.ndarray | np.generic | jax.ShapeDtypeStruct)
 
 
 def split_arrays(tree: Any) -> tuple[list[Any], tuple]:
     """The arrays, and a hashable record of all else."""
     leaves, structure = jax.tree.flatten(tree)
-    rest = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
+    rest = tuple([None if _is_array(type(leaf)) else (type(leaf), leaf) for leaf in leaves])
     return [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None], (structure, rest)
 
 
@@ -35,13 +39,7 @@ def to_host(tree: Tree) -> Tree:
     """Concrete arrays as NumPy's, which on a CPU copies nothing."""
 
     def one(leaf: Any) -> Any:
-        return (
-            np.asarray(leaf)
-            if issubclass(type(leaf), jax.Array)
-            and not isinstance(leaf, jax.core.Tracer)
-            and isinstance(leaf.dtype, np.dtype)
-            else leaf
-        )
+        return np.asarray(leaf) if array_kind(type(leaf)) is jax.Array and isinstance(leaf.dtype, np.dtype) else leaf
 
     return jax.tree.map(one, tree)
 
@@ -52,7 +50,7 @@ def to_device(tree: Tree) -> Tree:
 
 
 def stage(function: Function, on_device: bool = False) -> Function:
-    """`function`, compiled. Arguments that are not arrays are static. A bare call gets NumPy arrays, unless `on_device`."""
+    """`function`, compiled. What is not an array is static. A bare call gets NumPy arrays, unless `on_device`."""
 
     def compile_anew() -> Callable:
         def run(static: tuple, arrays: list[Array]) -> Any:
@@ -109,9 +107,6 @@ def program(function: Function) -> Function:
 
 def runs_on_host(*arguments: Any) -> bool:
     """Whether a driver may run in Python: nothing is traced, and the user has placed no array on a device."""
-    placed = (
-        any(isinstance(leaf, jax.Array) and leaf.committed for leaf in jax.tree.leaves(arguments))
-        if is_bare()
-        else True
-    )
-    return not placed and jax.sharding.get_abstract_mesh().empty
+    if not (is_bare() and jax.sharding.get_abstract_mesh().empty):
+        return False
+    return not any(isinstance(leaf, jax.Array) and leaf.committed for leaf in jax.tree.leaves(arguments))

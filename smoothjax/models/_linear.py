@@ -53,7 +53,7 @@ class LinearGaussian(sj.Model):
 
         Example:
             ```python
-            model = sj.models.LinearGaussian.from_data([0.3, -1.2, 0.8, 2.1, -0.4])
+            model = sj.models.LinearGaussian.from_data(y)
             ```
         """
         y = as_table(y)

@@ -40,7 +40,7 @@ class PaperLinear(sj.Model):
 
         Example:
             ```python
-            model = sj.models.PaperLinear.from_data([0.3, -1.2, 0.8, 2.1, -0.4])
+            model = sj.models.PaperLinear.from_data(y)
             ```
         """
         paper, scale = cls(), step_variance(as_table(y, columns=1))[0]
@@ -93,7 +93,7 @@ class PaperTanh(sj.Model):
 
         Example:
             ```python
-            model = sj.models.PaperTanh.from_data([0.3, -1.2, 0.8, 2.1, -0.4])
+            model = sj.models.PaperTanh.from_data(y)
             ```
         """
         return cls(noise_var=step_variance(as_table(y, columns=1))[0] / 2)

@@ -207,24 +207,23 @@ class Structural(sj.Model):
 
         Example:
             ```python
-            y = [0.3, -1.2, 0.8, 2.1, -0.4]
             model = sj.models.Structural.from_data(y)
             low, high = model.parts(sj.smooth(model, y))["level"].interval(0.95)
             ```
         """
-        size, found = len(self.state_names), {}
+        size, parts = len(self.state_names), {}
         if getattr(getattr(result, "cov", None), "shape", ())[1:] != (size, size):
             raise ValueError(
                 f"result needs to be from smooth or filter of one series, with this model's {size} states."
             )
         for name, index in self._summed().items():
             variance = result.cov[:, index][:, :, index].sum(axis=(1, 2))
-            found[name] = sj.Prediction(result.state[:, index].sum(axis=1), jnp.sqrt(jnp.maximum(variance, 0)))
+            parts[name] = sj.Prediction(result.state[:, index].sum(axis=1), jnp.sqrt(jnp.maximum(variance, 0)))
         if inputs is not None and self.coefficients is not None:
             design = as_covariates(inputs, len(result.state))[:, int(self.uneven) :]
             effect = jnp.asarray(design, result.state.dtype) @ self.coefficients
-            found["regression"] = sj.Prediction(effect, jnp.zeros_like(effect))
-        return found
+            parts["regression"] = sj.Prediction(effect, jnp.zeros_like(effect))
+        return parts
 
     def _cycles(self) -> dict[str, np.ndarray]:
         """The frequencies of each seasonal part that has harmonics."""

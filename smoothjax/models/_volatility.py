@@ -42,7 +42,7 @@ class StochasticVolatility(sj.Model):
 
         Example:
             ```python
-            model = sj.models.StochasticVolatility.from_data([0.3, -1.2, 0.8, 2.1, -0.4])
+            model = sj.models.StochasticVolatility.from_data(y)
             ```
         """
         return cls(mu=np.log(np.nanmean(as_table(y, columns=1) ** 2) or 1.0), phi=0.9, sigma=0.3)  # pyright: ignore

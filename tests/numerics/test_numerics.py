@@ -38,7 +38,9 @@ def test_threefry_is_the_generator_of_jax():
 
 
 def test_normal_numbers_are_normal_and_streams_independent():
-    draws = np.asarray(jax.jit(jax.vmap(lambda stream: stream.normal((200_000,))))(RandomStream.of(KEY).at(np.arange(2))))
+    draws = np.asarray(
+        jax.jit(jax.vmap(lambda stream: stream.normal((200_000,))))(RandomStream.of(KEY).at(np.arange(2)))
+    )
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
     assert abs(np.corrcoef(draws)[0, 1]) < 0.01
 

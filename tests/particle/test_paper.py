@@ -10,9 +10,9 @@ from jax.scipy.stats import multivariate_normal, norm
 from numpy.testing import assert_allclose
 
 import smoothjax as sj
-from smoothjax._problem.binding import bind
 from smoothjax._numerics.ascent import ascend, propose_dense
 from smoothjax._numerics.trees import take
+from smoothjax._problem.binding import bind
 from smoothjax._smc.backward.iterations import ITERATIONS, find_mode
 from smoothjax._smc.backward.mixture import GaussianMixture, GeneralMixture, predictive_mixture
 from smoothjax._smc.backward.objective import Following, Objective

@@ -64,8 +64,8 @@ def _same(first: Path, second: Path) -> bool:
 def _descriptor(path: Path) -> int | None:
     """The open descriptor that the path names. The shell may have pointed it at a file, to append to."""
     name = os.path.abspath(path)
-    found = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", name)
-    return int(found[1]) if found else {"/dev/stdout": 1, "/dev/stderr": 2}.get(name)
+    match = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", name)
+    return int(match[1]) if match else {"/dev/stdout": 1, "/dev/stderr": 2}.get(name)
 
 
 def _is_stream(path: Path) -> bool:

@@ -66,7 +66,6 @@ def fit_each(
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         table = sj.fit_each(model, sj.Batch([y, y[::-1]]), free="noise_var").to_frame()
         ```
     """
@@ -118,7 +117,7 @@ class _Fits:
         self._starts = np.array(list(map(space.coordinates, models)), float)
         self._series: dict[int, Series] = {}
         self._records: dict[int, Record] = {}
-        self._found: dict[int, Estimate] = {}
+        self._estimates: dict[int, Estimate] = {}
         errors = []
         for index, each in enumerate(series):
             try:
@@ -135,9 +134,9 @@ class _Fits:
     def _refused(self, index: int, error: ValueError) -> Estimate:
         return Estimate(Outcome(self._starts[index], False, str(error)), np.nan, [])
 
-    def _finish(self, index: int, found: Estimate) -> None:
-        self._bar.update(index not in self._found)
-        self._found[index] = found
+    def _finish(self, index: int, estimate: Estimate) -> None:
+        self._bar.update(index not in self._estimates)
+        self._estimates[index] = estimate
 
     def _problem(self, index: int) -> Problem:
         y, inputs = self._series[index]
@@ -156,9 +155,9 @@ class _Fits:
         except KeyboardInterrupt as stop:
             if not self._records:
                 raise
-            for index in self._series.keys() - self._found.keys():
+            for index in self._series.keys() - self._estimates.keys():
                 record = self._records.get(index) or Record(self._space.bounded, float, True, 0)
-                self._found[index] = cut_short(record, self._starts[index], stop)
+                self._estimates[index] = cut_short(record, self._starts[index], stop)
 
     def _drop_other_shapes(self) -> None:
         """Binding finds a series whose shape the model cannot take. One of each shape is enough."""
@@ -185,29 +184,29 @@ class _Fits:
                 record = self._records.setdefault(indices[row], Record(bounded, dtype, True, self._max_steps))
                 yield row, self._one_search(indices[row], record, start)
 
-        def searched(row: int, found: Estimate) -> None:
-            if is_final or found.outcome.last is None:
-                self._finish(indices[row], found)
+        def searched(row: int, estimate: Estimate) -> None:
+            if is_final or estimate.outcome.last is None:
+                self._finish(indices[row], estimate)
             else:
-                unverified[row] = found
+                unverified[row] = estimate
 
-        def verify(found: Estimate) -> Search[Estimate | None]:
-            last = yield found.outcome.z
-            if abs(last.value + last.log_prior + found.log_likelihood) > SAME_MODE_NATS:
+        def verify(estimate: Estimate) -> Search[Estimate | None]:
+            last = yield estimate.outcome.z
+            if abs(last.value + last.log_prior + estimate.log_likelihood) > SAME_MODE_NATS:
                 return None  # The steps, which try few starts, followed another mode of the path.
-            return found._replace(
-                outcome=spoiled_by(last.statuses, found.outcome) if found.outcome.converged else found.outcome
+            return estimate._replace(
+                outcome=spoiled_by(last.statuses, estimate.outcome) if estimate.outcome.converged else estimate.outcome
             )
 
-        def verified(row: int, found: Estimate | None) -> None:
-            if found is None:
+        def verified(row: int, estimate: Estimate | None) -> None:
+            if estimate is None:
                 missed[row] = unverified[row].outcome.z
             else:
-                self._finish(indices[row], found)
+                self._finish(indices[row], estimate)
 
         driver.run(cheap, searches((row, self._starts[indices[row]]) for row in rows), searched)
-        driver.run(self._method, ((row, verify(found)) for row, found in unverified.items()), verified, False)
-        driver.run(self._method, searches(missed.items()), lambda row, found: self._finish(indices[row], found))
+        driver.run(self._method, ((row, verify(estimate)) for row, estimate in unverified.items()), verified, False)
+        driver.run(self._method, searches(missed.items()), lambda row, estimate: self._finish(indices[row], estimate))
 
     def _one_search(self, index: int, record: Record, start: np.ndarray) -> Search[Estimate]:
         first = yield start
@@ -228,8 +227,8 @@ class _Fits:
 
     def result(self, request: Request) -> FitEachResult:
         indices = range(len(self._models))
-        outcomes = [self._found[index].outcome for index in indices]
-        values = np.array([self._found[index].log_likelihood for index in indices])
+        outcomes = [self._estimates[index].outcome for index in indices]
+        values = np.array([self._estimates[index].log_likelihood for index in indices])
         z = np.array([outcome.z for outcome in outcomes], working_dtype(self._models[0]))
         tables = tabulate(self._space, self._stacked, z, [outcome.uncertainty for outcome in outcomes])
         histories = (self._records[index].history if index in self._records else [] for index in indices)

@@ -34,7 +34,6 @@ class FitEachResult(Printable):
 
     Example:
         ```python
-        model, y = sj.models.PaperLinear(), [0.3, -1.2, 0.8, 2.1, -0.4]
         fits = sj.fit_each(model, sj.Batch([y, y[::-1]]), free="noise_var")
         variances, first = fits.model.noise_var, fits[0]
         ```

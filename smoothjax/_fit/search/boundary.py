@@ -11,7 +11,7 @@ import numpy as np
 from ..record import Evaluation, Mask, Record, Search
 from ..space import Point
 
-# The step in a log or logit, and the most steps each way. Judgements: a factor of about 7 is unlikely to jump over the
+# The step in a log or logit, and the most steps each way. A factor of about 7 is unlikely to jump over the
 # range in which a variance matters, and 30 of them span 26 orders of magnitude.
 _LOG_STEP = 2.0
 _MAX_LOG_STEPS = 30

@@ -5,7 +5,6 @@ import numpy as np
 from ..record import Mask, Square, Uncertainty
 from ..space import Point
 
-# The limits here are judgements, with no measurement on record.
 # A coordinate is not identified if its squared loading on the flat directions exceeds their eigenvalue floor. This
 # caps that limit, so that a large floor from a noisy Hessian cannot excuse a coordinate with a real share in one.
 _MAX_FLAT_LOADING = 0.05

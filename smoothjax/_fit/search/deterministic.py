@@ -14,8 +14,8 @@ from .curvature import on_boundary, uncertainty_from, whitening
 from .hessian import MAX_DENSE, Differences
 from .quasi_newton import MAX_LOG_STEP, Dense, LimitedMemory, descend
 
-# These limits are judgements or conventions, with no measurement on record. Changes in the loss are in
-# `Record.unit`, which is one nat for a likelihood: there, a gain of g is a distance of sqrt(2 g) standard errors.
+# Changes in the loss are in `Record.unit`, which is one nat for a likelihood. There a gain of g is a distance of
+# sqrt(2 g) standard errors, from which the limits below are set.
 
 # A search has converged if it expects to gain under `_CONVERGED_GAIN` (0.014 standard errors), plus
 # `_LOSS_ROUNDING_EPS` epsilons of the loss for the rounding of a long sum. A round aims lower, at `_ROUND_GAIN`.

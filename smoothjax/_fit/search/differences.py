@@ -19,7 +19,6 @@ from ..space import Point
 Steps = Float[np.ndarray, "n m"]  # A column for each direction.
 Sampler = Callable[[], np.ndarray]
 
-# The limits here are judgements that trade time against Monte Carlo error; no measurement is on record.
 # Keys are added until each curvature has this relative error, which is 2% in a standard error.
 TARGET_ERROR = 0.04
 # Newton's step takes a curvature to be at least this many Monte Carlo errors, lest noise in a flat direction promise

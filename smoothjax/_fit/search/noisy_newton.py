@@ -12,7 +12,8 @@ from .differences import TARGET_ERROR, ByScores, ByValues, Information, Steps, g
 
 Probe = ByScores | ByValues
 
-# The limits here are judgements that trade time against Monte Carlo error; no measurement is on record.
+# These limits trade time against Monte Carlo error. To check a change to one, fit a linear Gaussian model under
+# `Particle` with many keys, and compare the estimates and standard errors with those under `Kalman`.
 
 # A fit is ok within this many nats of the maximum. Keys are added until the score's noise alone would cost under
 # `_NOISE_GAIN`.
@@ -54,7 +55,7 @@ class _Newton(NamedTuple):
         return self.gain <= gain + _NOISE_MULTIPLE * self.noise
 
 
-class Finisher:
+class NoisyNewton:
     """`probes` run from the unbiased to the least noisy. `known` is what a control has found of the parameters."""
 
     def __init__(self, probes: list[Probe], scales: Point, known: Uncertainty | None = None) -> None:
@@ -142,14 +143,14 @@ class Finisher:
 
     def _pilot_information(self, z: Point, steps: Steps) -> Information:
         for _ in range(_MAX_PILOTS if self._objective.has_gradient else _MAX_SIMULATOR_STEPS):
-            found = Information.of(
+            pilot = Information.of(
                 steps, gather(self._probes[-1].information(z, steps), self._min_keys // _FEW_KEYS, 0, bool)
             )
-            steps = found.rescaled(self._length, self._longest)
-            changes = np.abs(steps).max(axis=0) / np.abs(found.steps).max(axis=0)
+            steps = pilot.rescaled(self._length, self._longest)
+            changes = np.abs(steps).max(axis=0) / np.abs(pilot.steps).max(axis=0)
             if np.all(np.abs(np.log(changes)) < np.log(_SETTLED_FACTOR)):
-                return found
-        return found  # pyright: ignore[reportPossiblyUnboundVariable]
+                return pilot
+        return pilot  # pyright: ignore[reportPossiblyUnboundVariable]
 
     def _precise_information(self, z: Point, pilot: Information) -> Information:
         """From the least biased probe whose noise the keys can pay for."""
@@ -183,8 +184,8 @@ class Finisher:
             )
 
         def is_enough(samples: np.ndarray) -> bool:
-            found = solve(samples)
-            return found.noise < max(_NOISE_GAIN, found.gain / _MIN_KEYS)
+            newton = solve(samples)
+            return newton.noise < max(_NOISE_GAIN, newton.gain / _MIN_KEYS)
 
         most = self._most_keys(1 if self._objective.has_gradient else 2 * len(curvatures), _SCORE_KEYS)
         return solve(gather(self._probes[0].score(z, information), self._min_keys, most, is_enough))
@@ -235,8 +236,8 @@ class Finisher:
         return at_boundary, Information.of(steps, steps.T @ samples @ steps)
 
 
-def finish_or_stop(finisher: Finisher, z: Point, steps: Steps | None = None) -> Outcome:
+def finish_or_stop(search: NoisyNewton, z: Point, steps: Steps | None = None) -> Outcome:
     try:
-        return finisher.finish(z, True, steps)
+        return search.finish(z, True, steps)
     except Stopped as stop:
         return Outcome(z, False, str(stop))

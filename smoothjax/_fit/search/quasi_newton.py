@@ -62,10 +62,10 @@ def descend(
         slope = float(current.gradient.dot(step))
         if not -slope / 2 > negligible:
             break
-        found = yield from _line_search(record, current, step, slope)
-        if found is None:
+        accepted = yield from _line_search(record, current, step, slope)
+        if accepted is None:
             break
-        step, change, current = found.z - current.z, found.gradient - current.gradient, found
+        step, change, current = accepted.z - current.z, accepted.gradient - current.gradient, accepted
         record.add(current)
         if (product := float(step.dot(change))) > 0:
             inverse.update(step, change, product)
@@ -76,7 +76,7 @@ def _line_search(record: Record, current: Evaluation, step: Point, slope: float)
     """By bisection. A point where the loss is NaN is too far."""
     rounding = _ROUNDING_EPS * record.eps * abs(current.value)
     limit = MAX_LOG_STEP / max([1e-12, *map(abs, step[record.bounded].tolist())])
-    short, long, length, found = 0.0, np.inf, min(1.0, limit), None
+    short, long, length, accepted = 0.0, np.inf, min(1.0, limit), None
     for _ in range(_MAX_TRIALS if -slope > rounding else _TRIALS_IN_ROUNDING):
         trial = yield current.z + length * step
         finite = trial.is_finite
@@ -86,10 +86,10 @@ def _line_search(record: Record, current: Evaluation, step: Point, slope: float)
         # Where the fall is lost in rounding, the slope still shows that the minimum was not overshot.
         flatter = trial.value <= current.value + rounding and abs(new_slope) < -_WOLFE_CURVATURE * slope
         if finite and (lower or flatter):
-            short, found = length, trial
+            short, accepted = length, trial
             if new_slope >= _WOLFE_CURVATURE * slope or length >= limit:
                 break
         else:
             long = length
         length = min(4 * length, limit) if long == np.inf else (short + long) / 2 if short else long / 3
-    return found
+    return accepted

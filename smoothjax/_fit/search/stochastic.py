@@ -12,7 +12,8 @@ from ..space import Point
 from .boundary import walk
 from .differences import standard_error
 
-# The limits here are judgements, with no measurement on record. Changes in the loss are in `Record.unit`.
+# These limits decide only how long the search takes: Newton's test afterwards decides whether it is ok.
+# Changes in the loss are in `Record.unit`.
 
 # The steps in a stage: enough to estimate the mean and the noise of its losses.
 _STAGE_STEPS = 20

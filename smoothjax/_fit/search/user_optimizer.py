@@ -15,7 +15,7 @@ from ..record import NAN_REASON, Evaluation, Stopped
 from ..space import Point
 
 # The search stops once the mean loss over `_WINDOW` moves falls, from one window to the next, by less than its noise
-# plus `_MIN_PROGRESS` times `Record.unit`. Judgements: the window is long enough to average out the oscillation of
+# plus `_MIN_PROGRESS` times `Record.unit`. The window is long enough to average out the oscillation of
 # an optimiser with momentum, and whether the end is the optimum is checked afterwards.
 _WINDOW = 50
 _MIN_PROGRESS = 1e-4

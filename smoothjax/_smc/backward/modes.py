@@ -80,7 +80,7 @@ def find_modes(
 
 
 def cross_information(problem: Problem, state: Vectors) -> Matrices:
-    """Minus the second derivative of log f(x[k+1] | x[k]), with a row for each component of x[k]. The last is unused."""
+    """Minus the second derivative of log f(x[k+1] | x[k]), a row for each component of x[k]. The last is unused."""
 
     def one(x: Vector, following: Vector, step: Step) -> Matrix:
         return -jax.jacfwd(jax.grad(problem.log_transition, argnums=1))(following, x, step)

@@ -47,14 +47,14 @@ def without_conventional(name: str, values: NDArray[np.float64], notes: list[str
         return values
     low, high = others.min(), others.max()
     for code in codes + [-1.0] * bool(distinct[0] == -1 and distinct[1] >= 0):
-        found = f"{code:.7g} in column {quoted(name)} ({np.sum(values == code):,} of its cells)"
+        subject = f"{code:.7g} in column {quoted(name)} ({np.sum(values == code):,} of its cells)"
         if code != -1 and (
             max(low - code, code - high) > _FAR_RANGES * (high - low) or (code <= -_LARGE_CODE and low >= 0)
         ):
             notes.append(
-                f"{found} is far from the other values, and is taken as missing; if it is real, give --missing ''"
+                f"{subject} is far from the other values, and is taken as missing; if it is real, give --missing ''"
             )
             values = np.where(values == code, np.nan, values)
         elif code < low or (code > high and code > _LARGE_CODE):
-            notes.append(f"{found} is read as a number; if it means missing, give --missing {code:.7g}")
+            notes.append(f"{subject} is read as a number; if it means missing, give --missing {code:.7g}")
     return values

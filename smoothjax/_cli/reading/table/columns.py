@@ -28,13 +28,13 @@ _TIME_NAMES = (*_DATES, *_YEARS, *_CLOCKS, "period", "t", "quarter", "month", "m
 
 def find_column(names: list[str], wanted: str, flag: str) -> int:
     """The position of a column: by its exact name, or else in any letter case and spacing."""
-    found = [i for i, name in enumerate(names) if name == wanted.strip()]
-    found = found or [i for i, name in enumerate(names) if name_key(name) == name_key(wanted)]
-    if not found:
+    matches = [i for i, name in enumerate(names) if name == wanted.strip()]
+    matches = matches or [i for i, name in enumerate(names) if name_key(name) == name_key(wanted)]
+    if not matches:
         raise UnknownColumnError(f"{flag} {quoted(wanted)} is not in the file, whose columns are {listed(names)}")
-    if len(found) > 1:
-        raise InputError(f"{flag} {quoted(wanted)} matches columns {found[0] + 1} and {found[1] + 1}; rename one")
-    return found[0]
+    if len(matches) > 1:
+        raise InputError(f"{flag} {quoted(wanted)} matches columns {matches[0] + 1} and {matches[1] + 1}; rename one")
+    return matches[0]
 
 
 def _mostly(test: Callable[[str], object], column: Column) -> bool:
@@ -104,13 +104,13 @@ def joined_time(columns: list[Column], time: int, taken: Sequence[int]) -> tuple
         """A column of one of these names; or else, while the times repeat, the next if it counts as they do."""
         nonlocal cells
         free = [i for i in range(len(columns)) if i not in (*used, *taken)]
-        found = [i for i in free if _key(columns[i].name) in names]
-        if not found and len(set(cells)) < len(cells):
-            found = [i for i in free if i == used[-1] + 1 and _cycles(columns[i], *counts_to)]
-        if found:
-            cells = list(map(join, cells, columns[found[0]].cells))
-            used.append(found[0])
-        return bool(found)
+        matches = [i for i in free if _key(columns[i].name) in names]
+        if not matches and len(set(cells)) < len(cells):
+            matches = [i for i in free if i == used[-1] + 1 and _cycles(columns[i], *counts_to)]
+        if matches:
+            cells = list(map(join, cells, columns[matches[0]].cells))
+            used.append(matches[0])
+        return bool(matches)
 
     has_day = not (_key(base.name) in _YEARS or _is_year(base))
     if not has_day:
@@ -129,9 +129,9 @@ def joined_time(columns: list[Column], time: int, taken: Sequence[int]) -> tuple
 def _day_of_year(year: str, day: str) -> str:
     """The date; or the two cells as they are if they make none, for the reader of dates to refuse."""
     if re.fullmatch(YEAR, year) and re.fullmatch(r"\d{1,3}", day):
-        found = date(int(year), 1, 1) + timedelta(int(day) - 1)
-        if found.year == int(year):
-            return found.isoformat()
+        day_of_year = date(int(year), 1, 1) + timedelta(int(day) - 1)
+        if day_of_year.year == int(year):
+            return day_of_year.isoformat()
     return f"day {day} of {year}"
 
 

@@ -41,12 +41,12 @@ def split_header(
 
 def _find_header(rows: list[Row], wanted: set[str]) -> Row | None:
     values = [{i for i, cell in enumerate(row.cells[:100]) if looks_like_value(cell)} for row in rows]
-    counts = Counter(i for found in values for i in found)
+    counts = Counter(i for row in values for i in row)
     if not counts:
         raise InputError("found no rows of numbers")
     usual = {i for i, count in counts.items() if count > max(counts.values()) / 2}
     # Only rows above the data may be the header, so that a bad row further down cannot hide those before it.
-    end = next((i for i, found in enumerate(values[:-1]) if usual <= found and usual & values[i + 1]), len(rows) - 1)
+    end = next((i for i, row in enumerate(values[:-1]) if usual <= row and usual & values[i + 1]), len(rows) - 1)
 
     def merit(row: Row) -> tuple[int, int, int, int]:
         names = _names(row.cells)

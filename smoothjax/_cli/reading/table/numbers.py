@@ -35,7 +35,7 @@ def parse_numbers(
             values[i] = value
         elif not is_missing(column.cells[i]):
             raise InputError(f"{column.at(i)} {_fault(text, mark)}")
-    units = {found[1]: i for i, cell in enumerate(column.cells) if (found := _UNIT.search(plain(cell)))}
+    units = {match[1]: i for i, cell in enumerate(column.cells) if (match := _UNIT.search(plain(cell)))}
     if len(units) > 1:
         raise InputError(f"{column.at(max(units.values()))} is not in the same unit as the rest of the column")
     if "%" in units:

@@ -47,7 +47,7 @@ def where_choices(names: list[str], rows: list[Row], candidates: Sequence[int]) 
 
 def time_headings(names: list[str]) -> dict[int, str]:
     """The time that heads each column, if after its labels the table has one for each year or date."""
-    years = {i: found[1] for i, name in enumerate(names) if (found := _YEAR_HEADING.fullmatch(name))}
+    years = {i: match[1] for i, name in enumerate(names) if (match := _YEAR_HEADING.fullmatch(name))}
     dates = {i: name for i, name in enumerate(names) if looks_like_value(name) and not looks_numeric(name)}
     moves = {int(later) - int(year) for year, later in pairwise(years.values())}
     # Without a column of labels, only even spacing tells years from a first row of values.

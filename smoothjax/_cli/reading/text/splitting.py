@@ -38,7 +38,7 @@ def split_rows(text: str) -> tuple[list[Row], list[Row], str]:
     if re.match(r'\s*(?:\[\s*[{\[]|\{\s*"|<\?xml|<!doctype|<html)', text, re.IGNORECASE):
         raise InputError("this is JSON, XML or HTML; save the table as CSV")
     lines = ["\n" if line.startswith("```") else line + "\n" for line in text.split("\n")]
-    comments = {i: line[found.end() :].strip(" \n") for i, line in enumerate(lines) if (found := _COMMENT.match(line))}
+    comments = {i: line[match.end() :].strip(" \n") for i, line in enumerate(lines) if (match := _COMMENT.match(line))}
     # A comment of one word may head a single column, which bears on the separator. Prose must not.
     head = [comments.get(i, line) for i, line in enumerate(lines[:HEAD]) if comments.get(i, "word").isidentifier()]
     lines = ["\n" if i in comments else line for i, line in enumerate(lines)]
@@ -79,9 +79,9 @@ def _find_separator(lines: list[str]) -> str:
 
     def score(separator: str) -> float:
         rows = [row for line in lines if len(row := _cells(line, separator)) > 1]
-        found = sum(len(cell) + 1 for row in rows for cell in row if looks_like_value(cell))
+        characters = sum(len(cell) + 1 for row in rows for cell in row if looks_like_value(cell))
         # Spaces also split titles, timestamps and padded cells, so they must win clearly.
-        return found / 2 if separator == " " else found
+        return characters / 2 if separator == " " else characters
 
     best = max(_SEPARATORS, key=score)
     if best in ", " or not score(best):
@@ -99,5 +99,5 @@ def _find_separator(lines: list[str]) -> str:
 
 def _years(lines: list[str]) -> bool:
     """Whether lines like 1871,1120 begin with consecutive numbers, which makes them times and values."""
-    starts = [int(found[1]) for line in lines if (found := re.match(r"(\d{1,9})[, ]", line))]
+    starts = [int(match[1]) for line in lines if (match := re.match(r"(\d{1,9})[, ]", line))]
     return len(starts) > 2 and all(abs(later - start) == 1 for start, later in pairwise(starts))

@@ -76,12 +76,12 @@ def _parts(text: str, order: str) -> _Parts | datetime:
         except ValueError:
             pass  # It may yet end in PM or UTC.
     text, clock = _split_clock(WEEKDAY.sub("", text).lower())
-    if found := re.fullmatch(r"(\d{4})[-/ :]*q([1-4])", text):
-        return _Parts(found[1], 3 * int(found[2]) - 2, 1, "quarter")
-    if found := re.fullmatch(r"(?:q([1-4])|([1-4])q)[-/ ']*(\d{4}|\d\d)", text):
-        return _Parts(found[3], 3 * int(found[1] or found[2]) - 2, 1, "quarter")
-    if found := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
-        text = "-".join(filter(None, found.groups()))
+    if match := re.fullmatch(r"(\d{4})[-/ :]*q([1-4])", text):
+        return _Parts(match[1], 3 * int(match[2]) - 2, 1, "quarter")
+    if match := re.fullmatch(r"(?:q([1-4])|([1-4])q)[-/ ']*(\d{4}|\d\d)", text):
+        return _Parts(match[3], 3 * int(match[1] or match[2]) - 2, 1, "quarter")
+    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
+        text = "-".join(filter(None, match.groups()))
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b|(?<=[\d -])m(?=\d)|[年月日]", " ", text)
     words = re.findall(r"\d+|[^\W\d]+|[^-/.,' ]", text)
     named = [month for word in words if (month := month_number(word))]
@@ -104,12 +104,12 @@ def _parts(text: str, order: str) -> _Parts | datetime:
 
 def _split_clock(text: str) -> tuple[str, str]:
     """The date, and any time of day in ISO form."""
-    found = _CLOCK.search(text) if len(text) < 100 else None
-    if not found:
+    match = _CLOCK.search(text) if len(text) < 100 else None
+    if not match:
         return text, ""
-    hour, minute, second, half, zone = found.groups("")
+    hour, minute, second, half, zone = match.groups("")
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-    return text[: found.start()], f"T{hours:02}:{minute}:{second or '00'}{'Z' if zone.isalpha() else zone}"
+    return text[: match.start()], f"T{hours:02}:{minute}:{second or '00'}{'Z' if zone.isalpha() else zone}"
 
 
 def _full_years(short: set[str]) -> dict[str, str]:

@@ -20,7 +20,7 @@ Labels = Callable[[NDArray[Any]], list[Label]]  # Of times, where a `Labeller` i
 Unit = tuple[str, float]  # Its name, and its length in the numbers that hold the times.
 _SECOND, _DAY = ("second", 1e6), ("day", 86_400e6)
 # Times are rounded when they are written, so a gap may be off by that rounding, with a margin, but by no more than
-# `_MOST_JITTER` of a step. Two gaps may differ by twice that. A judgement: past it the times are truly uneven.
+# `_MOST_JITTER` of a step. Two gaps may differ by twice that. Past it the times are truly uneven.
 _SLACK_MARGIN, _MOST_JITTER = 1.5, 0.02
 _SAME_GAP = 2 * _MOST_JITTER
 # For a model that needs even steps, a gap may be off by this share of one. At a half, its length would be a guess.
