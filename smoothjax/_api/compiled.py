@@ -18,6 +18,7 @@ from .._checks.validity import check_derivatives
 from .._methods.base import Likelihood, Method, completed, own_likelihood, own_paths, users_verbs
 from .._model.model import Model
 from .._model.status import Status, first_failure, from_first, is_fatal, root_cause, with_diffuse_failure
+from .._numerics.control import is_bare
 from .._numerics.derivatives import mask_failed, sqrt_or_zero
 from .._numerics.linalg import diagonal
 from .._numerics.trees import join, namespace
@@ -28,7 +29,6 @@ from .._problem.problem import Problem, Step
 from .._problem.simulation import simulate_series
 from .._results.checks import ResidualResult, SignalResult
 from .._results.results import FilterResult, ForecastResult, Prediction, SampleResult, SmoothResult
-from .._staging.control import is_bare
 from .._staging.memory import check_memory
 from .._staging.padding import shared_lengths
 from .._staging.stage import program, runs_on_host, settings, to_device, to_host

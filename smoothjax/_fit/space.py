@@ -1,9 +1,9 @@
 """A model's free parameters as one unconstrained vector."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -58,11 +58,13 @@ class Slot(NamedTuple):
 
     @property
     def indices(self) -> np.ndarray:
-        return np.arange(np.prod(self.shape, dtype=int)) if self.entries is None else np.array(self.entries)
+        return np.arange(math.prod(self.shape)) if self.entries is None else np.array(self.entries)
 
 
-class Space(eqx.Module):
-    slots: tuple[Slot, ...] = eqx.field(static=True)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Space:
+    slots: tuple[Slot, ...]
 
     @property
     def size(self) -> int:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.control import scan_in_chunks, while_loop
 from .._numerics.linalg import (
     apply,
     cholesky,
@@ -24,7 +25,6 @@ from .._numerics.linalg import (
 )
 from .._numerics.trees import detach, namespace, select
 from .._numerics.types import Flag, Matrices, Matrix, Scalar, Vector, Vectors
-from .._staging.control import scan_in_chunks, while_loop
 from .._staging.stage import stage
 from .chain import Affine, Filtered, LinearChain, Loadings, Stack, Unknowns
 
@@ -112,7 +112,8 @@ def invert(information: Matrix) -> Inverse:
     # The product of the information's eigenvalues that are not zero.
     unscaled = null / scales[None]
     log_determinant = 2 * xp.sum(xp.log(diagonal(lower) * scales))
-    log_determinant += 2 * xp.sum(xp.log(diagonal(cholesky(unscaled @ unscaled.T + xp.diag(~is_null)))))
+    if xp is jnp or is_null.any():
+        log_determinant += 2 * xp.sum(xp.log(diagonal(cholesky(unscaled @ unscaled.T + xp.diag(~is_null)))))
     # In float32 a poorly determined direction cannot be told from an undetermined one, unless nothing loads on it.
     imprecise = (is_null.sum() > xp.sum(diagonal(information) == 0)) & (information.dtype != np.float64)
     return Inverse(lower_inverse(lower) / scales[None], unscaled, null.T @ null * units, log_determinant, imprecise)

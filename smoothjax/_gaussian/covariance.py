@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.control import scan_in_chunks
 from .._numerics.derivatives import with_derivative_of
 from .._numerics.linalg import (
     apply,
@@ -26,7 +27,6 @@ from .._numerics.linalg import (
 )
 from .._numerics.trees import namespace, select
 from .._numerics.types import Matrix, Vector
-from .._staging.control import scan_in_chunks
 from .._staging.stage import stage
 from .chain import Affine, Filtered, Linear, LinearChain
 

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.status import Status, at_first_step, flag, root_cause, with_diffuse_failure
+from .._numerics.control import if_any, is_bare
 from .._numerics.derivatives import mask_failed_derivative
 from .._numerics.linalg import SMALL, diagonal, epsilon, is_unresolved, row_sums
 from .._numerics.random_streams import RandomStream
 from .._numerics.trees import Tree, detach, is_traced, namespace, take
 from .._numerics.types import Codes, Flag, Matrices, Matrix, Paths, Scalar, Vector, Vectors
-from .._staging.control import if_any, is_bare
 from .._staging.padding import pad, trim
 from .._staging.stage import stage
 from .augmentation import (

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.control import if_any, map_or_single, scan
 from .._numerics.linalg import cholesky, diagonal, epsilon, factorise, gram, matmul, sandwich, symmetric
 from .._numerics.trees import detach, namespace, previous
 from .._numerics.types import Flag, Matrices, Matrix, Scalar, Vector, Vectors
-from .._staging.control import if_any, map_or_single, scan
 from .._staging.stage import stage
 from .markov import Markov
 

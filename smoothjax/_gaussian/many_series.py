@@ -13,11 +13,11 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .._numerics.control import if_any, is_bare, scan
 from .._numerics.derivatives import recomputed, with_derivative_of
 from .._numerics.linalg import SMALL, diagonal, gram, matmul, symmetric
 from .._numerics.trees import detach
 from .._numerics.types import Matrices, Matrix, Vector
-from .._staging.control import if_any, is_bare, scan
 from .._staging.stage import stage
 from .chain import Affine, Filtered, LinearChain
 from .covariance import Pass, predict

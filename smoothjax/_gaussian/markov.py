@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.control import is_bare, scan
 from .._numerics.linalg import epsilon, matmul, row_products, symmetric
 from .._numerics.types import Matrices, Matrix, Vectors
-from .._staging.control import is_bare, scan
 from .._staging.padding import pad, round_length, trim
 from .._staging.stage import stage
 

@@ -5,10 +5,10 @@ import functools
 import equinox as eqx
 import numpy as np
 
+from .._numerics.control import MOST_STORED_BYTES, is_bare
 from .._numerics.linalg import SMALL
 from .._numerics.trees import namespace
 from .._numerics.types import Codes, Scalar
-from .._staging.control import MOST_STORED_BYTES, is_bare
 from .._staging.padding import pad
 from .augmentation import Regression
 from .chain import Filtered, LinearChain, Loadings

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import diagonal, epsilon, gram, matmul, row_products, sandwich, symmetric
+from .._numerics.control import scan
+from .._numerics.linalg import diagonal, epsilon, gram, matmul, row_products, row_sums, sandwich, symmetric
 from .._numerics.trees import following, take
 from .._numerics.types import Matrices, Matrix, Scalar, Vectors
-from .._staging.control import scan
 from .._staging.stage import stage
 from .chain import Affine, Filtered, LinearChain, Loadings, Stack
 from .covariance import without_residue
@@ -138,8 +138,9 @@ def score_pass(chain: LinearChain, filtered: Filtered, loadings: Loadings | None
     moves, sees = chain.transition, chain.observation
 
     def noise_score(errors: Array, information: Array, noise: Affine) -> Array:
-        score = 0.5 * (gram(errors.T) - information)
-        return score if noise.scale is None else diagonal(score)
+        if noise.scale is None:
+            return 0.5 * (gram(errors.T) - information)
+        return 0.5 * (row_sums(errors.T**2) - diagonal(information))
 
     def one_step(later: Later, row: tuple[Filtered, Loadings | None, Affine]) -> tuple[Later, System, tuple | None]:
         here, extra, transition = row

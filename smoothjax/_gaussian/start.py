@@ -21,9 +21,9 @@ _MOST_VARIANCE_RATIO = 1e4
 
 def _step_variances(chain: LinearChain) -> Vector:
     """For each component, a variance in its own units that one step's noise or observation is comparable with."""
-    transition, observation = detach(chain.trimmed()[1:3])
+    transition, observation = (detach(each.trimmed(chain.count)) for each in chain[1:3])
     xp, design, noise = namespace(transition, observation), observation.matrix, transition.variances[-1]
-    last, squares = (design, design**2) if design.ndim == 2 else (design[-1], xp.nan_to_num(design**2).max(axis=0))
+    last, squares = (design, design**2) if design.ndim == 2 else (design[-1], xp.fmax(design**2, 0).max(axis=0))
     cov = xp.diag(noise) if transition.cov is None else transition.cov.reshape(-1, chain.size, chain.size)[-1]
     innovation = (xp.sum(last @ cov * last, axis=1) + observation.variances[-1])[:, None]
     observed = xp.min(xp.where((innovation > 0) & (squares > 0), innovation / squares, np.inf), axis=0)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from .._checks.validity import failure_status
 from .._model.status import Status, first_failure, flag, root_cause
-from .._model.stored import Stored
+from .._model.stored import PlainMethods, Stored
+from .._numerics.control import is_bare
 from .._numerics.linalg import diagonal
 from .._numerics.random_streams import RandomStream
 from .._numerics.trees import namespace
@@ -21,7 +22,6 @@ from .._problem.prediction import Margins, Predicted, predict_from_gaussian
 from .._problem.problem import Problem
 from .._problem.residuals import quantile_residuals
 from .._problem.signal import signal_of_gaussian
-from .._staging.control import is_bare
 from .stream import Recursion
 
 
@@ -86,7 +86,7 @@ _VERBS = ("filter", "smooth", "sample", "log_likelihood")
 
 
 @public
-class Method(Stored):
+class Method(Stored, PlainMethods):
     """The base class of inference methods. A subclass implements the verbs that it can, as pure JAX functions.
 
     The library checks the arguments, compiles the call, adds statuses for bad data, an invalid model and numbers

@@ -11,12 +11,12 @@ from .._gaussian.chain import Start, Unknowns
 from .._gaussian.inference import Forward, Needs, Summary, from_square_roots, solve
 from .._gaussian.square_root.forward import FilterRecord, square_root_filter
 from .._model.status import root_cause, with_diffuse_failure
+from .._numerics.control import if_any
 from .._numerics.trees import join, namespace, take
 from .._numerics.types import Matrix, Vector
 from .._problem.linearise import extended_chain, linearise
 from .._problem.prediction import Margins, Predicted, predict_gaussian
 from .._problem.problem import Problem
-from .._staging.control import if_any
 from .._staging.padding import trim
 from .._staging.stage import stage
 

@@ -152,7 +152,9 @@ class Kalman(Method):
 
     def _score(self, problem: Problem, key: Key, by: Differentiator) -> tuple[Likelihood, Any]:
         if problem._form.is_linear and not self._seeks_modes(problem):
-            padded = problem._padded()
+            if "padded" not in by.memory:
+                by.memory["padded"] = problem._padded()
+            padded = by.memory["padded"]._replace(model=problem.model)
             chain, of_matrices = linearise(padded), problem.size <= SMALL or by.varies(_matrices, problem)
             if has_score_pass(chain, of_matrices):
                 score, summary = chain_score(chain, self.square_root, of_matrices)

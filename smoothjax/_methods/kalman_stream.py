@@ -17,6 +17,7 @@ from .._gaussian.inference import Needs, last_state, smooth_chain
 from .._gaussian.start import split_start
 from .._model.distributions.continuous import Normal
 from .._model.status import Status, flag, root_cause
+from .._numerics.control import if_any
 from .._numerics.linalg import cholesky, gram, lower_inverse, matmul, row_products, sandwich
 from .._numerics.trees import detach, take
 from .._numerics.types import Codes, Flag, Key, Matrix, Scalar, Vector
@@ -24,7 +25,6 @@ from .._problem.linearise import linearise
 from .._problem.prediction import Predicted
 from .._problem.problem import Problem
 from .._problem.structure import Structure
-from .._staging.control import if_any
 from .extended import predict_from_last, run_chain
 from .stream import Recent, RunningSum, Totals, pushed
 

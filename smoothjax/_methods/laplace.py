@@ -21,6 +21,7 @@ from .._modes.laplace import Approximation, Held, approximate, draw_about_mode, 
 from .._modes.multistart import NUM_DISPERSED
 from .._modes.search import MAX_ITERATIONS, Options, PathMode, find_path_mode
 from .._numerics.ascent import Termination
+from .._numerics.control import is_bare
 from .._numerics.derivatives import mask_failed
 from .._numerics.linalg import diagonal, factorise_covariance, row_sums
 from .._numerics.random_streams import RandomStream
@@ -28,7 +29,6 @@ from .._numerics.trees import detach, namespace, previous
 from .._numerics.types import Codes, Key, Matrices, Paths, Scalar, Vectors
 from .._pickling import public
 from .._problem.problem import Problem
-from .._staging.control import is_bare
 from .._staging.memory import check_memory
 from .._staging.padding import pad, trim
 from .._staging.stage import stage

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 
 from .._model.status import Status
+from .._numerics.control import if_any, is_bare
 from .._numerics.trees import detach, namespace, select
 from .._numerics.types import Codes, Flag, Scalar
-from .._staging.control import if_any, is_bare
 from .._staging.stage import to_host
 
 # A filter is healthy up to this error in the log-likelihood, in nats: a likelihood ratio good to about 10%.

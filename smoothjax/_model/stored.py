@@ -1,9 +1,18 @@
-"""The base class of all that users may store."""
+"""Base classes of the package's modules."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
+
+
+class PlainMethods(eqx.Module):
+    """Private methods are bound as Python binds them. Equinox makes each a pytree, which takes 50 microseconds."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            return object.__getattribute__(self, name) if name[:1] == "_" else super().__getattribute__(name)
 
 
 class Stored(eqx.Module):

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gaussian.information import Newton, Policy, Quadratic
+from .._numerics.control import map_or_single, scan
 from .._numerics.linalg import absolute, factorise, gram, matmul, row_sums, value_score_information, wrap
 from .._numerics.trees import namespace, previous
 from .._numerics.types import Matrix, Paths, Scalar, Vector, Vectors
 from .._problem.problem import Problem
 from .._problem.state_equation import Row, noise_precision, state_mean, state_root
-from .._staging.control import map_or_single, scan
 from .._staging.stage import stage
 from .recombination import Trellis
 

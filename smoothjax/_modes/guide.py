@@ -15,13 +15,13 @@ from jaxtyping import Array, Float
 from .._gaussian.information import Quadratic, is_undetermined, noise_information, posterior_chain
 from .._gaussian.markov import covariances, is_lost_in_rounding
 from .._model.status import Status, at_first_step, flag, root_cause
+from .._numerics.control import is_bare
 from .._numerics.derivatives import derivative_only
 from .._numerics.linalg import column_product, diagonal, negative_part
 from .._numerics.trees import detach, namespace, previous, select, take
 from .._numerics.types import Codes, Flag, Matrices, Scalar, Vectors
 from .._problem.problem import Problem
 from .._problem.state_equation import Row, unrooted_cov
-from .._staging.control import is_bare
 from .._staging.padding import pad, trim
 from .expansion import Trajectory, expand
 from .search import PathMode, solve_at

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 from .._gaussian.information import NoisePosterior, Policy, Quadratic, maximise, noise_information, posterior_chain
 from .._gaussian.markov import covariances
 from .._numerics.ascent import Termination
+from .._numerics.control import is_bare, placeholder, scan
 from .._numerics.linalg import apply, diagonal, matmul, row_sums, wrap
 from .._numerics.random_streams import RandomStream
 from .._numerics.trees import join, namespace, previous, select, take
 from .._numerics.types import Matrices, Paths, Scalar, Vector, Vectors
 from .._problem.problem import Problem
 from .._problem.state_equation import Row, state_cov, state_mean, unrooted_cov
-from .._staging.control import is_bare, placeholder, scan
 from .._staging.padding import pad, trim
 from .._staging.stage import stage
 from .expansion import Trajectory, bend, log_move, observation_terms, pair_terms

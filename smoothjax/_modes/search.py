@@ -11,11 +11,11 @@ from .._gaussian.information import Newton, Policy, Quadratic, maximise, posteri
 from .._gaussian.markov import covariances
 from .._model.distributions.gaussians import gaussian_mean
 from .._numerics.ascent import Proposal, Termination, ascend
+from .._numerics.control import if_any, is_bare, placeholder, while_loop
 from .._numerics.linalg import diagonal, epsilon
 from .._numerics.trees import detach, join, namespace, select, take
 from .._numerics.types import Code, Flag, Matrices, Paths, Vectors
 from .._problem.problem import Problem
-from .._staging.control import if_any, is_bare, placeholder, while_loop
 from .._staging.padding import pad, trim
 from .._staging.stage import stage
 from .expansion import Trajectory, convexified, expand, path_trellis, step_along

@@ -14,6 +14,7 @@ from .._model.distributions.continuous import MultivariateNormal, Normal, Studen
 from .._model.distributions.counts import Count
 from .._model.distributions.gaussians import gaussian_mean
 from .._numerics.ascent import Proposal, Termination, ascend, propose_dense
+from .._numerics.control import map_or_single, scan
 from .._numerics.linalg import (
     diagonal,
     factorise,
@@ -29,7 +30,6 @@ from .._numerics.trees import join, namespace, select, take
 from .._numerics.types import Matrix, Paths, Scalar, Vector, Vectors
 from .._problem.problem import Problem
 from .._problem.state_equation import Row, noise_precision, state_mean, state_root
-from .._staging.control import map_or_single, scan
 from .._staging.padding import pad, trim
 from .._staging.stage import stage
 from .expansion import log_move

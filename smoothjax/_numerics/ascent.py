@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._staging.control import is_bare, while_loop
+from .control import is_bare, while_loop
 from .linalg import diagonal, epsilon, factorise, factorise_positive, matmul
 from .trees import select
 from .types import Code, Flag, Matrix, Scalar, Vector

@@ -17,9 +17,9 @@ from .._model.distributions.foreign import example_draw, is_discrete, is_user_su
 from .._model.model import Model
 from .._model.parameters import all_in_range
 from .._model.status import Status, flag, root_cause
+from .._numerics.control import is_bare
 from .._numerics.trees import is_traced, take
 from .._numerics.types import Codes
-from .._staging.control import is_bare
 from .._staging.stage import join_arrays, runs_on_host, split_arrays, stage, to_host
 from .problem import Problem, Step
 from .structure import learn_structure

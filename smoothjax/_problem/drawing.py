@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 
 from .._model.distributions.continuous import Continuous, Gaussian, MultivariateNormal, Normal, StudentT
 from .._model.distributions.foreign import is_pathwise
+from .._numerics.control import is_bare
 from .._numerics.derivatives import derivative_only, sqrt_or_zero, with_derivative_of
 from .._numerics.linalg import factorise_covariance, matmul
 from .._numerics.random_streams import RandomStream, antithetic
 from .._numerics.rows import as_rows, first_particle
 from .._numerics.types import Key, Matrix, Rows, Vector, Weights
 from .._numerics.unrolling import over_particles
-from .._staging.control import is_bare
 
 
 @jax.custom_jvp

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 from .._model.distributions.continuous import Distribution
 from .._model.distributions.counts import Count
 from .._model.status import Status, flag
+from .._numerics.control import scan
 from .._numerics.linalg import diagonal, matmul, sandwich
 from .._numerics.random_streams import RandomStream, shuffled
 from .._numerics.trees import take
 from .._numerics.types import Code, Codes, Matrix, Particles, Vector, Weights
-from .._staging.control import scan
 from .._staging.padding import trim
 from .._staging.stage import stage
 from .drawing import draw, follow_weights, gaussian_draws

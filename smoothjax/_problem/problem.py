@@ -19,10 +19,11 @@ from .._model.distributions.continuous import (
 from .._model.distributions.foreign import as_user_defined, user_log_prob
 from .._model.distributions.gaussians import gaussian_mean, gaussian_period
 from .._model.model import Model
+from .._model.stored import PlainMethods
+from .._numerics.control import is_bare
 from .._numerics.trees import join, namespace, take
 from .._numerics.types import Flag, Scalar, Vector, Vectors
 from .._pickling import public
-from .._staging.control import is_bare
 from .._staging.padding import pad, round_length
 from .._staging.stage import stage
 from .structure import Structure, learn_structure
@@ -37,7 +38,7 @@ class Step(NamedTuple):
 
 
 @public
-class Problem(eqx.Module):
+class Problem(PlainMethods):
     """A model bound to its data, as a `Method` receives it. States are flat vectors of `size` components.
 
     Attributes:

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from .._model.distributions.continuous import Distribution, Gaussian
 from .._model.distributions.gaussians import gaussian_mean, gaussian_period
+from .._numerics.control import scan
 from .._numerics.linalg import wrap
 from .._numerics.random_streams import RandomStream, shuffled
 from .._numerics.rows import as_rows
 from .._numerics.trees import namespace, previous, select, take
 from .._numerics.types import Matrices, Particles, Vector, Vectors
-from .._staging.control import scan
 from .._staging.padding import pad, trim
 from .._staging.stage import stage
 from .drawing import draw, gaussian_draws

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.distributions.continuous import Distribution
+from .._numerics.control import scan
 from .._numerics.dependence import Link, links, varying
 from .._numerics.linalg import matmul
 from .._numerics.random_streams import RandomStream
 from .._numerics.types import Matrices, Matrix, Paths, Vector, Vectors
-from .._staging.control import scan
 from .._staging.padding import pad, trim
 from .._staging.stage import stage
 from .drawing import gaussian_draws

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.distributions.gaussians import gaussian_mean
+from .._numerics.control import scan
 from .._numerics.types import Key, Vector
-from .._staging.control import scan
 from .._staging.padding import trim
 from .._staging.stage import stage
 from .problem import Problem, Step

@@ -110,7 +110,8 @@ def learn_structure(problem: Any) -> Structure:
 
 def has_hessian(function: Callable[[Vector], Scalar], x: Any) -> bool:
     try:
-        jax.eval_shape(lambda x: (jax.jvp(function, (x,), (x,)), jax.jvp(jax.grad(function), (x,), (x,))), x)
+        # A plain `jvp` of a `custom_vjp` fails only once it is batched or compiled.
+        jax.eval_shape(lambda x: (jax.jacfwd(function)(x), jax.jvp(jax.grad(function), (x,), (x,))), x)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

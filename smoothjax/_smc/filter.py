@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.distributions.continuous import Distribution
 from .._model.distributions.foreign import is_pathwise
+from .._numerics.control import scan_recomputed
 from .._numerics.derivatives import derivative_only, mask_failed_derivative
 from .._numerics.linalg import wrap
 from .._numerics.rows import as_rows, component_sum, first_particle, weighted_sum
@@ -18,7 +19,6 @@ from .._numerics.unrolling import over_particles
 from .._problem.drawing import draw
 from .._problem.problem import Problem, Step
 from .._problem.state_equation import Row
-from .._staging.control import scan_recomputed
 from .keys import RESAMPLING, StepKeys
 from .resampling import as_weights, evenly_spaced, gather, systematic
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._numerics.control import is_bare, map_rows
 from .._numerics.derivatives import recomputed
 from .._numerics.trees import take
 from .._problem.problem import Problem
-from .._staging.control import is_bare, map_rows
 from .._staging.stage import join_arrays, split_arrays, stage, to_host
 from .backward.modes import Search
 from .filter import Bootstrap, Cloud, FilterSummary, History, particle_filter

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._numerics.control import is_bare
 from .._numerics.trees import Tree, array_kind
-from .control import is_bare
 from .memory_maps import Releasable, make_room_when_compiled
 from .sharding import sharded_automatically
 

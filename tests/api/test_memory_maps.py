@@ -12,22 +12,30 @@ LIBRARY = b"7f00-7f01 r-xp 00000000 08:01 4242 /usr/lib/libm.so\n"
 # Its own process, since it needs XLA's default code generator and empties the caches that other tests share.
 MANY_PROGRAMS = """
 import jax, numpy as np, smoothjax as sj
-from smoothjax._api import memory_maps
+from smoothjax._staging import memory_maps
 
 def maps():
     return len(open("/proc/self/maps").readlines())
 
-def simulate(length):
-    return np.asarray(jax.tree.leaves(sj.simulate(sj.models.PaperLinear(), length, key=jax.random.key(0)))[0])
+def simulate(length, key=jax.random.key(0)):
+    return sj.simulate(sj.models.PaperLinear(), length, key=key)[0]
 
-first = simulate(5)
+def batch(size):
+    return jax.vmap(lambda key: simulate(5, key))(jax.random.split(jax.random.key(0), size))
+
+traces = []
+users = jax.jit(lambda x: traces.append(x) or 2 * x)
+first, _, _ = np.asarray(simulate(5)), batch(2), users(1.0)
 start = maps()
-for length in range(6, 10):
+for length in (20, 40, 80, 160):
     simulate(length)
 grown = maps()
-memory_maps._map_limit = lambda: grown
-jax.jit(lambda key: sj.simulate(sj.models.PaperLinear(), 10, key=key))(jax.random.key(0))
-assert maps() < (start + grown) / 2, (start, grown, maps())
+memory_maps._INTERVAL = 0
+memory_maps._is_near_limit_now = lambda: maps() > (start + grown) / 2
+batch(3)  # JAX has kept the trace, and compiles it for a new batch size.
+assert maps() < grown, (start, grown, maps())
+users(1.0)
+assert len(traces) == 1
 assert np.array_equal(simulate(5), first)
 """
 
@@ -41,7 +49,7 @@ def test_the_limit_is_near_only_where_freeing_code_would_help(kernels, libraries
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The limit is Linux's.")
-def test_compiled_code_is_freed_near_the_limit_and_results_stay():
+def test_our_compiled_code_is_freed_near_the_limit_and_the_users_stays():
     environment = os.environ | {"XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run([sys.executable, "-c", MANY_PROGRAMS], env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

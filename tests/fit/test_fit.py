@@ -58,7 +58,9 @@ def test_particle_estimates_and_standard_errors_agree_with_kalmans(exact, propos
     fitted = sj.fit(AR(0.3, 2.0, 0.5), Y, method=sj.Particle(500, proposal=proposal), key=KEY)
     assert fitted.ok
     assert -minus_log_likelihood(values(fitted.model)) > exact.log_likelihood - 0.1
-    assert_allclose(values(fitted.stderr), values(exact.stderr), rtol=0.05)
+    # Over 12 keys, in root mean square, the bootstrap filter is 8% off for `phi` and 3% for the others.
+    limits = [0.2, 0.1, 0.1] if proposal == "bootstrap" else 0.05
+    assert np.all(np.abs(values(fitted.stderr) / values(exact.stderr) - 1) < limits)
 
 
 @pytest.mark.slow

@@ -46,7 +46,8 @@ def test_paths_follow_the_bimodal_posterior(tanh):
     assert rms((drawn.paths.mean(axis=0) - exact.mean) / exact.sd) < 0.05
     low, high = drawn.interval(0.9)
     inside = np.sum(exact.marginals * ((np.array(low)[:, None] < GRID) & (np.array(high)[:, None] > GRID)), axis=1)
-    assert_allclose(inside, 0.9, atol=0.035)
+    assert_allclose(inside.mean(), 0.9, atol=0.01)
+    assert_allclose(inside, 0.9, atol=0.055)  # Over 32 keys the worst step is off by 0.02 to 0.05.
     assert len(np.unique(drawn.paths[:, 0])) > 1500  # The filter's genealogy would have collapsed.
 
 

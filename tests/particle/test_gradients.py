@@ -71,12 +71,15 @@ def test_the_moments_of_paths_have_the_right_gradient():
         result = sj.smooth(AR(*theta), Y, method=sj.Kalman())
         return jnp.mean(result.state**2 + result.cov)
 
-    def ours(theta):
+    def ours(theta, key):
         return jnp.mean(
-            sj.sample(AR(*theta), Y, num_paths=8000, method=sj.Particle(proposal="bootstrap"), key=KEY).paths ** 2
+            sj.sample(AR(*theta), Y, num_paths=8000, method=sj.Particle(proposal="bootstrap"), key=key).paths ** 2
         )
 
-    assert relative_error(jax.jit(jax.grad(ours))(THETA), central_differences(exact, THETA)) < 0.1
+    # One key's gradient has a standard deviation of 5%, beside a bias of as much from the discount.
+    gradient = jax.jit(jax.grad(ours))
+    mean = np.mean([gradient(THETA, jax.random.key(i)) for i in range(16)], axis=0)
+    assert relative_error(mean, central_differences(exact, THETA)) < 0.1
 
 
 @pytest.mark.slow

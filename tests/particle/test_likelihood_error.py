@@ -8,7 +8,7 @@ import pytest
 import smoothjax as sj
 from smoothjax._api.compiled import log_likelihood_result
 from smoothjax._problem.binding import bind
-from tests.support.cases import AR, KEY, ar_series, rms
+from tests.support.cases import AR, KEY, rms
 
 BOOTSTRAP = sj.Particle(200, 8, proposal="bootstrap")
 
@@ -37,7 +37,7 @@ def test_the_stated_error_is_true_and_thin_weights_are_flagged(observed, flagged
 
 
 def test_sheer_length_is_no_fault_but_a_bare_number_warns():
-    y = ar_series(3000)[1]
+    y = 1.5 * (-1.0) ** np.arange(3000)  # Every step is a little surprising, and none is an outlier.
     with pytest.warns(sj.StatusWarning, match="log-likelihood has a Monte Carlo error of about"):
         sj.log_likelihood(AR(), y, method=BOOTSTRAP, key=KEY)
     found = log_likelihood_result(bind(AR(), y, None, 3000), BOOTSTRAP, KEY)

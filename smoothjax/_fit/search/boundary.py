@@ -17,6 +17,9 @@ _LOG_STEP = 2.0
 _MAX_LOG_STEPS = 30
 # Towards a boundary the gradient falls by exp(-2) a step or faster. Below this ratio nothing lies further that way.
 _VANISHING_RATIO = 0.2
+# Away from it the slope in the log of a variance grows by exp(2) a step. So from a slope of under `_FLAT_SLOPE` nats,
+# this many steps at once change the loss by under 1e-4. If the loss does change, the steps are taken singly.
+_STRIDE, _FLAT_SLOPE = 3, 2e-7
 
 
 class Walk(NamedTuple):
@@ -29,11 +32,15 @@ def walk(record: Record, current: Evaluation, flat: Mask, gain: float) -> Search
     best, edge = current, current.z.copy()
     for index in np.flatnonzero(flat).tolist():
         for step in (_LOG_STEP, -_LOG_STEP):
-            last = best
-            for _ in range(_MAX_LOG_STEPS):
+            last, taken, stride, may_stride = best, 0, 1, True
+            while taken < _MAX_LOG_STEPS:
                 z = last.z.copy()
-                z[index] += step
+                z[index] += stride * step
                 trial = yield z
+                level = trial.is_precise and abs(trial.value - last.value) < gain
+                if stride > 1 and not level:  # The flat region ends within this stride.
+                    stride, may_stride = 1, False
+                    continue
                 if not trial.is_precise:
                     break
                 if trial.value > best.value + max(record.unit, gain):
@@ -41,10 +48,11 @@ def walk(record: Record, current: Evaluation, flat: Mask, gain: float) -> Search
                     break
                 if trial.value < best.value - gain:
                     best = trial
-                level = abs(trial.value - last.value) < gain
                 if level and 0 < abs(trial.gradient[index]) < _VANISHING_RATIO * abs(last.gradient[index]):
                     break
-                last = trial
+                last, taken = trial, taken + stride
+                is_flat = level and abs(trial.gradient[index]) < _FLAT_SLOPE * record.unit
+                stride = _STRIDE if may_stride and is_flat else 1
     return Walk(None if best is current else best, edge)
 
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._numerics.control import scan
 from ..._numerics.derivatives import with_derivative_of
 from ..._numerics.linalg import diagonal, epsilon, gram, matmul, row_products, sandwich, symmetric
 from ..._numerics.random_streams import RandomStream
 from ..._numerics.trees import detach, following, join, select, take
 from ..._numerics.types import Matrices, Matrix, Vector, Vectors
-from ..._staging.control import scan
 from ..._staging.stage import stage
 from ..markov import Markov, advance, propagate
 from .forward import CovarianceStep, FilterRecord

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics.control import scan
 from ..._numerics.derivatives import with_derivative_of
 from ..._numerics.linalg import (
     apply,
@@ -22,7 +23,6 @@ from ..._numerics.linalg import (
 )
 from ..._numerics.trees import detach, namespace, previous, take
 from ..._numerics.types import Flag, Matrices, Matrix, Vector
-from ..._staging.control import scan
 from ..._staging.stage import stage
 from ..chain import Affine, Filtered, Linear, LinearChain
 from .gram_schmidt import for_one_series

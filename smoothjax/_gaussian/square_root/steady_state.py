@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics.control import any_in_batch
 from ..._numerics.linalg import epsilon
 from ..._numerics.types import Flag
-from ..._staging.control import any_in_batch
 from .gram_schmidt import for_one_series
 from .update import SystemMatrices, Update, compute_update
 

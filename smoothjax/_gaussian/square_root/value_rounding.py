@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._model.status import Status, flag, root_cause
+from ..._numerics.control import if_any
 from ..._numerics.linalg import apply, epsilon, is_unresolved, row_sums
 from ..._numerics.trees import detach, namespace
 from ..._numerics.types import Codes, Matrices, Vector, Vectors
-from ..._staging.control import if_any
 from ..chain import Affine, LinearChain
 from ..covariance import disagrees
 from .forward import FilterRecord

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.control import scan_recomputed
 from ..._numerics.linalg import symmetric
 from ..._numerics.trees import detach, following, take
 from ..._numerics.types import Codes, Matrices, Matrix, Vector, Vectors, Weights
 from ..._problem.problem import Problem, Step
-from ..._staging.control import scan_recomputed
 from ..filter import Cloud, History
 from ..keys import STARTS, StepKeys
 from ..resampling import evenly_spaced, pick

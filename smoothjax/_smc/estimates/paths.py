@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._numerics.control import is_bare, scan
 from ..._numerics.linalg import running_max
 from ..._numerics.random_streams import RandomStream
 from ..._numerics.trees import detach, namespace, previous, take
 from ..._numerics.types import Particles, Paths
 from ..._problem.drawing import follow_weights
 from ..._problem.problem import Problem, Step
-from ..._staging.control import is_bare, scan
 from ..filter import Cloud, History, inherited
 from ..keys import CHOICES, PATHS, StepKeys
 from ..resampling import gather

@@ -19,12 +19,12 @@ import jax.numpy as jnp
 
 from ..._gaussian.markov import Markov
 from ..._model.status import Status
+from ..._numerics.control import scan_recomputed
 from ..._numerics.linalg import Factors, diagonal, epsilon, factorise, gram, matmul, row_products, sandwich, symmetric
 from ..._numerics.rows import as_rows
 from ..._numerics.trees import detach, following, select
 from ..._numerics.types import Flag, Matrices, Matrix, Scalar, Vector
 from ..._problem.problem import Problem
-from ..._staging.control import scan_recomputed
 from ..backward.iterations import find_mode, with_implicit_derivative
 from ..backward.mixture import GaussianMixture
 from ..backward.modes import Modes, Search

@@ -13,18 +13,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Int
 
-from .._numerics.derivatives import recomputed
-from .._numerics.trees import is_traced, select, take
-from .._numerics.types import Flag
+from .derivatives import recomputed
+from .trees import is_traced, select, take
+from .types import Flag
 
 State = TypeVar("State")
 Output = TypeVar("Output")
 
-with jax.ensure_compile_time_eval():
+with eval_context():  # The package loads lazily, and so perhaps under a transformation.
     _NO_TRANSFORMATION = get_opaque_trace_state()
 
 # Reverse mode may store a scan's carry at every step. Past this many bytes, it stores a square root of the steps.
