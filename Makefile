@@ -4,12 +4,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-slow quick style lint docs notebooks bench
+.PHONY: demo test test-slow test-lowest quick style lint docs notebooks bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m smoothjax demo
 
-PYTEST := $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
+PYTEST_OPTIONS := -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
+PYTEST := $(BIN)/python -m pytest $(PYTEST_OPTIONS)
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow" $(ARGS)
 
@@ -21,6 +22,10 @@ QUICK := tests/test_layout.py tests/stored tests/api/test_errors.py tests/api/te
 	tests/particle/test_paper.py tests/kalman/test_edges.py tests/cli/test_reading.py tests/cli/test_writing.py
 quick: style
 	$(MAKE) test ARGS="--exitfirst $(QUICK)"
+
+# The same tests, on the lowest version of each dependency that pyproject.toml allows.
+test-lowest: $(VENV)-lowest/ready
+	$(VENV)-lowest/bin/python -m pytest $(PYTEST_OPTIONS) -m "not slow" $(QUICK) tests/results tests/fit/test_fit.py
 
 style: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -46,6 +51,13 @@ $(BIN)/python:
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python $(PIP) --editable ".[$*]"
+	touch $@
+
+# The oldest wheels are for the oldest Python, so this needs Python 3.11 or 3.12.
+$(VENV)-lowest/ready: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python .ci/lowest.py > $(@D)/constraints.txt
+	$(@D)/bin/python $(PIP) --editable ".[cli,demo]" pytest pytest-xdist hypothesis numpyro --constraint $(@D)/constraints.txt
 	touch $@
 
 # `make bench EXTRA=cuda` on a machine with a GPU.

@@ -6,7 +6,7 @@ import os
 import platform
 from importlib.metadata import version
 
-PARTS = ("speed", "guided", "structural", "fitting", "stream", "scaling", "gradients", "calibration", "methods")
+PARTS = "first_call speed guided structural fitting stream scaling gradients calibration methods".split()
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")

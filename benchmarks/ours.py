@@ -81,12 +81,10 @@ def main():
     parser.add_argument("--matrices", action="store_true", help="write the linear example as F @ x")
     parser.add_argument("--gaps", action="store_true", help="leave out a tenth of a Kalman problem's data")
     parser.add_argument("--batch-size", type=int, help="smooth this many series at a time, not all in one vmap")
-    parser.add_argument("--cache", help="a folder for JAX's compilation cache")
     parser.add_argument("--calls", type=int, default=5)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     jax.config.update("jax_num_cpu_devices", options.devices or 1)
-    jax.config.update("jax_compilation_cache_dir", options.cache)
 
     call = prepare(options)
     measured = timing.measure(lambda: jax.block_until_ready(call()), options.calls)

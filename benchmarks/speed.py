@@ -1,7 +1,5 @@
 """smoothjax beside its peers."""
 
-import tempfile
-
 from benchmarks.report import header, row, run
 
 COLUMNS = ("work", "library", "wall s", "CPU s", "compile s", "peak MB", "error", "peer's wall / ours")
@@ -55,8 +53,3 @@ def main(options):
     for dtype in ("float64", "float32"):
         variants = {dtype: [], f"{dtype}, 100 at a time": ["--batch-size=100"]}
         in_turns("1000 series of 100", ("dynamax",), "many", dtype, variants)
-
-    header("The first call, float32", "work", "s", "s from the compilation cache")
-    for problem in ("linear", "tanh"):
-        with tempfile.TemporaryDirectory() as cache:
-            row(problem, *(run("ours", problem, "--calls=1", f"--cache={cache}")["first"] for _ in range(2)))

@@ -1,8 +1,9 @@
 import collections
 
+import numpy as np
 import pytest
 
-from tests.support.random_models import verdicts
+from tests.support.random_models import TYPICAL, verdicts
 
 # Compiling is the cost, so each verb and method is met once or twice. `random_models.py` runs every pair.
 CASES = {
@@ -19,9 +20,11 @@ CASES = {
 
 @pytest.mark.parametrize("family", CASES)
 def test_random_models(family):
-    counts = collections.defaultdict(collections.Counter)
+    right = collections.defaultdict(list)
     for seed in range(20):
         for case, (verdict, errors) in zip(CASES[family], verdicts(family, seed, CASES[family]), strict=True):
             assert verdict != "wrong", (seed, case, errors)
-            counts[case][verdict] += 1
-    assert all(count["right"] >= 12 for count in counts.values()), counts
+            right[case] += [errors] * (verdict == "right")
+    for case, errors in right.items():
+        assert len(errors) >= 16, case
+        assert np.all(np.median(errors, axis=0) < TYPICAL), (case, np.median(errors, axis=0))

@@ -98,7 +98,7 @@ def masked_estimate(problem: Problem, state: Vectors, cov: Matrices, failed: Arr
     }
 
 
-def _masked_margins(problem: Problem, margins: Margins, failed: Array, shape: tuple[int, ...]) -> tuple:
+def _masked_margins(problem: Problem, margins: Margins, failed: Array, shape: tuple) -> tuple[Array, Array, Any]:
     """The mean, the standard deviation, and any draws with those as their first axis."""
     mean, stderr = (
         mask_failed(x, failed, problem).reshape(shape) for x in (margins.mean, sqrt_or_zero(margins.variance))
@@ -202,11 +202,12 @@ def future_of(past: Problem, method: Method, steps: int, inputs: Any) -> Problem
 def masked_forecast(future: Problem, predicted: Predicted, past: Codes) -> ForecastResult:
     status = first_failure(join(past, root_cause(data_status(future), predicted.status)))
     failed = from_first(is_fatal(status))[-future.length :]
-    state, observation = (
-        Prediction(*_masked_margins(future, margins, failed, (future.length, *shape)), 1 + len(shape))
-        for margins, shape in zip(predicted[:2], (future.state_shape, future.observation_shape), strict=True)
-    )
-    return ForecastResult(status, state, observation)
+
+    def prediction(margins: Margins, shape: tuple[int, ...]) -> Prediction:
+        return Prediction(*_masked_margins(future, margins, failed, (future.length, *shape)), _rank=1 + len(shape))
+
+    state = prediction(predicted.state, future.state_shape)
+    return ForecastResult(status, state, prediction(predicted.observation, future.observation_shape))
 
 
 def _simulated(problem: Problem, key: Key) -> tuple[Array, Array]:

@@ -108,7 +108,7 @@ def advanced(layout: Layout, model: Model, arrays: Arrays, y: Array, u: Any) -> 
 
 @program
 def started(
-    model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Array, lag: int, may_be_diffuse: bool
+    model: Model, y: Array, inputs: Any, method: Method, key: Key, length: Any, lag: int, may_be_diffuse: bool
 ) -> tuple[Layout, tuple[Array, ...]]:
     """The rows of `y` from `length` on are padding."""
     whole = bind(model, y, inputs, len(y), is_window=True)._replace(may_be_diffuse=may_be_diffuse)

@@ -301,7 +301,7 @@ def simulate(model: Model, length: int, *, inputs: Any = None, key: Key | None =
     inputs = as_inputs(inputs, length)
     model.check_series(length, inputs)
     check_key(key, "simulate")
-    states, y = simulated(model, length, inputs, key)
+    states, y = simulated(model, length, inputs, key)  # pyright: ignore[reportArgumentType]
     if not is_traced((states, y)) and not (np.isfinite(states).all() and np.isfinite(y).all()):
         warnings.warn("simulate drew values that are not finite: the model is invalid or explodes.", StatusWarning, 2)
     return states, y

@@ -128,7 +128,7 @@ class _Profile:
                 root = optimize.brentq(excess, inner, outer, xtol=precision * step)
                 # The model may fail within rounding of the edge, though the likelihood never fell.
                 if abs(excess(root)) < critical / 2 or not bounded or abs(root - self._centre) < _MAX_LOG_STEP:
-                    return self._value(root)  # pyright: ignore[reportArgumentType]
+                    return self._value(root)
                 break
             inner, step = outer, 2 * step
         kind = (

@@ -182,7 +182,7 @@ def _jacobian(space: Space, z: Point) -> Float[np.ndarray, "entries n"]:
 
 def tabulate(space: Space, models: Model, z: Point, uncertainties: list[Uncertainty | None]) -> Tables:
     """`models` and `z` have a leading axis over the fits."""
-    own, estimates = [take_arrays(models, i) for i in range(len(z))], np.array(list(map(space.values, z)), float)  # pyright: ignore
+    own, estimates = [take_arrays(models, i) for i in range(len(z))], np.array(list(map(space.values, z)), float)
     errors, notes = np.full(estimates.shape, np.nan), np.full(estimates.shape, "", object)
     if any(uncertainties):
         known = [i for i, each in enumerate(uncertainties) if each is not None]

@@ -107,7 +107,7 @@ class Space:
             leaves[slot.leaf] = own.reshape(slot.shape)
         return jax.tree.unflatten(structure, leaves)
 
-    def place(self, model: Model, z: Coordinates) -> Model:
+    def place(self, model: Model, z: Any) -> Model:
         return self.with_values(model, self.values(z))
 
     def coordinates(self, model: Model) -> Coordinates:
@@ -115,7 +115,7 @@ class Space:
         leaves = jax.tree.leaves(to_host(model))
         free = (leaves[s.leaf] if s.entries is None else leaves[s.leaf].ravel()[s.indices] for s in self.slots)
         parts = [slot.range.to_coordinates(value) for slot, value in zip(self.slots, free, strict=True)]
-        return namespace(parts).concatenate(parts) if parts else np.zeros(0)
+        return namespace(parts).concatenate(parts) if parts else np.zeros(0)  # pyright: ignore[reportReturnType]
 
     def names_where(self, mask: np.ndarray) -> str:
         return ", ".join(slot.name for slot in self.slots if mask[slot.start : slot.stop].any())

@@ -75,7 +75,9 @@ class Affine(NamedTuple):
         return all(x is None for x in self.rows[1:5])
 
     def step(self, row: "Affine") -> "Affine":
-        return Affine(*(fixed if own is None else own for own, fixed in zip(row, self[:-1], strict=False)))
+        return Affine._make(
+            [fixed if own is None else own for own, fixed in zip(row, self[:-1], strict=False)] + [None]
+        )
 
     def maps(self, row: "Affine") -> tuple[Callable[[Stack], Stack], Callable[[Stack], Stack]]:
         """`rows @ F'` and `rows @ F`."""
@@ -107,7 +109,7 @@ class LinearChain(NamedTuple):
     valid: Bool[Array, " T"] | None = None  # Whether the covariances are.
     diffuse: Bool[Array, " p"] | None = None  # The components of `start` that are flat, whatever it says of them.
     unknowns: Unknowns | None = None
-    count: Int[Array, ""] | None = None  # The real steps of a padded chain, which has no derivative.
+    count: Int[Array, ""] | None = None  # The real steps of a padded chain, which has no derivative.  # pyright: ignore
 
     @property
     def size(self) -> int:

@@ -5,7 +5,7 @@ The functions here take a chain that may be padded, and give results at its real
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -109,7 +109,7 @@ class Forward(NamedTuple):
     def trim(self, tree: Tree) -> Tree:
         return trim(tree, self.chain.count)
 
-    def loadings(self, filtered: Filtered, rows: Stack, keeps_rows: bool = True) -> tuple[Stack, Loadings]:
+    def loadings(self, filtered: Filtered, rows: Float[Any, "n d"], keeps_rows: bool = True) -> tuple[Stack, Loadings]:
         """The response to `rows` of delta. They are filled up with zeros, so that all uses share one stage."""
         assert self.chain.unknowns is not None
         changes = pad(rows @ self.chain.unknowns.loadings, self.chain.size + 1, repeat=False)
@@ -261,9 +261,10 @@ def filter_chain(forward: Forward) -> tuple[Marginals, Summary]:
     record, nothing = forward.record, 0 * forward.summary.status
     if isinstance(record, Pass):
         mean, cov, _, gain = forward.trim(record.filtered[:4])
+        assert cov is not None
         predicted = _predicted_variances(cov, gain)
         largest = np.maximum.accumulate(predicted) if is_bare() else predicted
-        forward = forward._replace(summary=_with_rounding(forward.summary, _subtraction_error(cov, largest)))
+        forward = forward._replace(summary=_with_rounding(forward.summary, _subtraction_error(cov, largest)))  # pyright: ignore
     else:
         mean, cov, predicted = forward.trim(record.mean), forward.trim(record).cov, None
 
@@ -314,7 +315,7 @@ def smooth_chain(forward: Forward, of_signal: bool = False) -> tuple[Marginals, 
             variance = (design @ smoothed.cov * design).sum(axis=2)
             return has_infinite_variance(((null @ design.mT) ** 2).sum(axis=1), variance)
 
-        return smoothed, if_any(regression.inverse.null != 0, undetermined, lambda: determined)
+        return smoothed, if_any(regression.inverse.null != 0, undetermined, lambda: determined)  # pyright: ignore
 
     (smoothed, mask), summary = forward.augmented(
         lambda: (proper or covariance_form(forward.filtered, None), determined), augment, innovations=True
@@ -336,7 +337,7 @@ def sample_chain(forward: Forward, stream: RandomStream, num_paths: int) -> tupl
         return paths + rows[:, 0, :, None] + rows[:, 1:].mT @ normals, (regression.inverse.null != 0).any()
 
     (drawn, improper), summary = forward.augmented(lambda: (paths, np.False_), augment)
-    return drawn.transpose(2, 0, 1), summary._replace(status=with_diffuse_failure(summary.status, improper))
+    return drawn.transpose(2, 0, 1), summary._replace(status=with_diffuse_failure(summary.status, improper))  # pyright: ignore
 
 
 standard_normals = stage(RandomStream.normal)
@@ -362,4 +363,4 @@ def last_state(forward: Forward) -> tuple[tuple[Vector, Matrix, Matrix], Summary
         spread, null = (root @ rows for root in (regression.inverse.root, regression.inverse.null))
         return mean + regression.mean @ rows, cov + spread.T @ spread, null.T @ null
 
-    return forward.augmented(lambda: (mean, cov, np.zeros(cov.shape, cov.dtype)), augment)
+    return forward.augmented(lambda: (mean, cov, np.zeros(cov.shape, cov.dtype)), augment)  # pyright: ignore

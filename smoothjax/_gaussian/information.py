@@ -167,9 +167,9 @@ def posterior_chain(quadratic: Quadratic, policy: Policy, extra_cov: Matrices | 
     identity = np.eye(quadratic.score.shape[1], dtype=quadratic.score.dtype)[None]
     response, root = identity - quadratic.root @ policy.noise.gain, quadratic.root @ policy.noise.whitener.mT
     if extra_cov is None:
-        return Markov(response @ quadratic.jacobian, root @ root.mT), root
+        return Markov(response @ quadratic.jacobian, root @ root.mT), root  # pyright: ignore[reportArgumentType]
     shrunk = response @ (identity - extra_cov @ policy.mean_information)
-    return Markov(shrunk @ quadratic.jacobian, root @ root.mT + response @ extra_cov @ response.mT), root
+    return Markov(shrunk @ quadratic.jacobian, root @ root.mT + response @ extra_cov @ response.mT), root  # pyright: ignore
 
 
 def noise_information(quadratic: Quadratic, policy: Policy, cov: Matrices) -> tuple[Matrices, Matrices]:

@@ -123,5 +123,5 @@ def _filter(chain: LinearChain, rows: Float[Array, "T q p+1"], log_determinant: 
     state = mean.T, cov, jnp.broadcast_to(identity[..., None], cov.shape)
     _, each = jax.lax.scan(one_series, state, jnp.moveaxis(rows, 0, -1))
     design, gain, innovation, log_variances = (jnp.moveaxis(part, -1, 0) for part in each)
-    filtered = Filtered(*updated, design, gain, innovation, log_determinant + log_variances.sum(axis=1), None)
+    filtered = Filtered._make((*updated, design, gain, innovation, log_determinant + log_variances.sum(axis=1), None))
     return Pass(filtered, last[1], jnp.zeros(len(rows), bool), jnp.zeros_like(log_determinant))

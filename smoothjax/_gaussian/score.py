@@ -40,7 +40,7 @@ def _score(forward: Forward, of_matrices: bool) -> tuple[System, Summary]:
 
     (terms, moments), summary = forward.augmented(lambda: score_pass(chain, needed, None), augment)
     if moments is not None:
-        terms = System(*terms[:5], *observation_score(chain, *moments))
+        terms = System._make((*terms[:5], *observation_score(chain, *moments)))
     if isinstance(record, FilterRecord):
         lost, cancelled = imprecise_derivatives(*forward.trim((record.update, filtered, chain.transition.variances)))
         of_means = ("start_mean", "transition_offset", "observation_offset")
@@ -56,7 +56,7 @@ def chain_score(chain: LinearChain, square_root: bool, of_matrices: bool) -> tup
 
 
 def _log_likelihood(chain: LinearChain, square_root: bool) -> tuple[Scalar, Codes]:
-    return solve(summarise_chain, chain, square_root, Needs(False))[1][:2]  # pyright: ignore[reportReturnType]
+    return solve(summarise_chain, chain, square_root, Needs(False))[1][:2]
 
 
 _with_score = eqx.filter_custom_jvp(_log_likelihood)

@@ -67,7 +67,7 @@ def _rows(here: Filtered, loadings: Loadings | None) -> tuple[Stack | None, Floa
         return here.mean[None], here.innovation[None]
     first = np.eye(len(loadings.predicted), 1, dtype=here.mean.dtype)
     means = None if loadings.rows is None else loadings.rows + first * here.mean[None]
-    return means, first * here.innovation[None] - loadings.predicted
+    return means, first * here.innovation[None] - loadings.predicted  # pyright: ignore[reportReturnType]
 
 
 def _step_back(here: Filtered, innovations: Array, later: Later, backward: Callable) -> tuple[Later, Later, Array]:
@@ -152,6 +152,7 @@ def score_pass(chain: LinearChain, filtered: Filtered, loadings: Loadings | None
             matrix = matmul(later.scores.T, means) - row_products(later.information, forward(here.cov))
             terms = terms._replace(transition_matrix=matrix)
         if here.whitener is None:
+            assert here.cov is not None
             return earlier, terms, (means, here.cov - sandwich(here.cov, information))
         errors, gain = matmul(errors, here.whitener), matmul(here.whitener.T, here.gain)
         weighted = matmul(gain, information)

@@ -208,14 +208,14 @@ def _as_shaped(value: Any, shape: tuple[int, ...], problem: Problem, name: str) 
     value = (np if is_bare() else jnp).asarray(value)
     if value.shape != shape:
         raise ValueError(f"The {name} has shape {value.shape}; it needs shape {shape}.")
-    return value if value.dtype == problem.dtype and is_bare() else value.astype(problem.dtype)  # pyright: ignore
+    return value if value.dtype == problem.dtype and is_bare() else value.astype(problem.dtype)
 
 
 def _as_status(codes: Any, problem: Problem, source: str) -> Codes:
     codes = (np if is_bare() else jnp).asarray(np.zeros(problem.length, np.int32) if codes is None else codes)
     if codes.shape != (problem.length,) or not jnp.issubdtype(codes.dtype, jnp.integer):
         raise ValueError(f"The status from {source} needs to be None, or a Status code for each of the steps.")
-    return codes.astype(np.int32)  # pyright: ignore[reportReturnType]
+    return codes.astype(np.int32)
 
 
 def completed(method: Method, problem: Problem, estimates: Estimates, verb: str) -> Any:
@@ -257,7 +257,7 @@ def own_likelihood(method: Method, problem: Problem, key: Key) -> NoisyLikelihoo
     if not method._checks_model or "log_likelihood" in users_verbs(type(method)):
         status = jnp.where(status.any() | jnp.isfinite(value), status, status.at[-1].set(Status.NOT_FINITE))
     likelihood = NoisyLikelihood(value, status)
-    likelihood.stderr = getattr(returned, "stderr", np.zeros((), problem.dtype))
+    likelihood.stderr = getattr(returned, "stderr", np.zeros((), problem.dtype))  # pyright: ignore
     return likelihood
 
 

@@ -67,8 +67,7 @@ def predict_from_last(
             is_infinite = has_infinite_variance(wider.variance - own.variance, own.variance)
             return own._replace(variance=namespace(own).where(is_infinite, np.inf, own.variance))
 
-        return Predicted(
-            *map(one, finite[:2], predict_gaussian(future, mean, cov + undetermined, is_checked)[:2]), finite.status
-        )  # pyright: ignore
+        wider = predict_gaussian(future, mean, cov + undetermined, is_checked)
+        return Predicted(one(finite.state, wider.state), one(finite.observation, wider.observation), finite.status)
 
     return if_any(undetermined != 0, widened, lambda: finite)

@@ -198,7 +198,10 @@ class ParticleRecursion(NamedTuple):
         if not method._chooses(form):
             return run(method, operands)[0]
         return run_better(
-            run, *(dataclasses.replace(method, proposal=name) for name in ("bootstrap", "guided")), operands
+            run,
+            dataclasses.replace(method, proposal="bootstrap"),
+            dataclasses.replace(method, proposal="guided"),
+            operands,
         )[0]
 
     def forecast(self, carry: _Carry, newest: Problem, future: Problem, key: Key) -> Predicted:

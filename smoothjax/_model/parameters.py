@@ -45,7 +45,7 @@ class Interval:
         if self.high == np.inf:
             return z if self.low == -np.inf else self.low + xp.exp(z)
         share = 1 / (1 + np.exp(-z)) if xp is np else jax.nn.sigmoid(z)
-        return self.high - xp.exp(-z) if self.low == -np.inf else self.low + (self.high - self.low) * share
+        return self.high - xp.exp(-z) if self.low == -np.inf else self.low + (self.high - self.low) * share  # pyright: ignore
 
     def has_boundary(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.full(shape, self != Interval()).ravel()

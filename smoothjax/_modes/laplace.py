@@ -62,9 +62,8 @@ def approximate(problem: Problem, mode: PathMode, over_noises: bool) -> Approxim
 
     newton_step = jax.jit(newton_step)
     start = mode.trajectory, placeholder(lambda each: newton_step((each, None), None)[0][1], mode.trajectory)
-    return Approximation(
-        *jax.lax.scan(lambda carry, _: newton_step((carry[0], None), None), start, length=_PASSES)[0][1], extra
-    )
+    last = jax.lax.scan(lambda carry, _: newton_step((carry[0], None), None), start, length=_PASSES)[0][1]
+    return Approximation._make((*last, extra))
 
 
 def draw_about_mode(problem: Problem, laplace: Approximation, stream: RandomStream, num_paths: int) -> Paths:
@@ -138,11 +137,11 @@ def _log_determinant_term(problem: Problem, path: Vectors, multiplier: Vectors, 
         if held.pair_cov is not None:
             return -0.5 * (total.sum() + jnp.sum(held.pair_cov * pair_terms(problem, x, parent, row)[2]))
         move = functools.partial(state_mean, problem, row=row)
-        total += held.noise_information * state_cov(problem, parent, row) + 2 * held.multiplier_cov * jax.jacfwd(move)(
-            parent
-        )  # pyright: ignore
+        assert held.noise_information is not None and held.multiplier_cov is not None
+        total += held.noise_information * state_cov(problem, parent, row)
+        total += 2 * held.multiplier_cov * jax.jacfwd(move)(parent)
         curvature = bend(problem, move, parent, multiplier)
-        return -0.5 * jnp.sum(total if curvature is None else total + held.parent_cov * curvature)
+        return -0.5 * jnp.sum(total if curvature is None else total + held.parent_cov * curvature)  # pyright: ignore
 
     return _over_steps(problem, term, path, multiplier, held)
 
@@ -155,7 +154,7 @@ def _pull(problem: Problem, held: Held) -> tuple[Vectors, Vectors]:
 def surrogate(problem: Problem, held: Held) -> Scalar:
     """It has no loop, and its derivative in the model and the data is that of Laplace's log-likelihood."""
     problem, point = problem.factored(), (held.path, held.multiplier)
-    value, slope = jax.jvp(lambda *point: _lagrangian(problem, *point, held), point, held.response)
+    value, slope = jax.jvp(lambda x, multiplier: _lagrangian(problem, x, multiplier, held), point, held.response)
     return value + slope + _log_determinant_term(problem, *point, held)
 
 

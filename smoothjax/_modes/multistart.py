@@ -114,7 +114,7 @@ def other_modes(
     begins = (inside != xp.roll(inside, 1, axis=1)) | (np.arange(inside.shape[1]) == 0)[None]
     stretch, gains = xp.cumsum(begins.ravel(), dtype=np.int32) - 1, (others.log_mass - best.log_mass[None]).ravel()
     totals = np.bincount(stretch, gains) if xp is np else jax.ops.segment_sum(gains, stretch, len(stretch))
-    ambiguous = (distinct & is_real_mass(totals[stretch].reshape(inside.shape))).any(axis=0)
+    ambiguous = (distinct & is_real_mass(totals[stretch].reshape(inside.shape))).any(axis=0)  # pyright: ignore
     missed = distinct[: len(distinct) // 2]
     rugged = missed.any(axis=1).all() & (missed.any(axis=0).mean() > _RUGGED_SHARE) & ~ambiguous.any()
     return ambiguous | (rugged & missed.any(axis=0)), distinct[0]

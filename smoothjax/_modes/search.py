@@ -70,12 +70,12 @@ def _made_feasible(problem: Problem, start: Trajectory, follows_data: Any) -> Tr
     """One Gauss-Newton step finds noises that lead close to any start. It also moves towards the data, if asked to."""
     quadratic = convexified(expand(problem, start, True))
     policy, newton = maximise(quadratic._replace(score=quadratic.score * follows_data), problem._count)
-    return step_along(problem, start, policy, newton, np.ones(len(start.path), problem.dtype))
+    return step_along(problem, start, policy, newton, np.ones(len(start.path), problem.dtype))  # pyright: ignore
 
 
 def _search(problem: Problem, start: Trajectory, options: Options, limit: Any, follows_data: Any = True) -> Searches:
     def retract(trajectories: Trajectory, here: Proposal, share: Array) -> Trajectory:
-        return step_along(problem, trajectories, *here.extra[1:], share)
+        return step_along(problem, trajectories, here.extra[1], here.extra[2], share)
 
     feasible = _made_feasible(problem, start, follows_data) if options.over_noises else start
     ascent = ascend(
@@ -83,7 +83,7 @@ def _search(problem: Problem, start: Trajectory, options: Options, limit: Any, f
     )
     # Where the model fails, the start shows at which step; the recursions would have spread NaN over all of them.
     trajectories = select(namespace(ascent).isfinite(ascent.mode.path).all(axis=(1, 2)), ascent.mode, start)
-    return Searches(trajectories, *ascent.extra[:2], ascent.status, ascent.iterations)
+    return Searches(trajectories, ascent.extra[0], ascent.extra[1], ascent.status, ascent.iterations)
 
 
 @stage
@@ -114,7 +114,7 @@ def _only_mode(problem: Problem, options: Options, near: Trajectory | None) -> P
 
     state = np.int32(near is None), take(cold, 0), np.int32(Termination.NOT_CONVERGED), np.int32(0)
     state = while_loop(lambda state: (state[0] < 3) & (state[2] != Termination.CONVERGED), attempt, state)
-    return PathMode(*state[1:], nowhere, nowhere, 1)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return PathMode(*state[1:], nowhere, nowhere, 1)
 
 
 class _Rounds(NamedTuple):

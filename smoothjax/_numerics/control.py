@@ -58,7 +58,7 @@ def if_any(flags: Any, needed: Callable[[], Output], otherwise: Callable[[], Out
     return needed() if np.any(flags) else otherwise()
 
 
-def while_loop(goes_on: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
+def while_loop(goes_on: Callable[[State], Any], body: Callable[[State], State], state: Any) -> State:
     if not is_bare():
         return jax.lax.while_loop(goes_on, body, state)
     while goes_on(state):

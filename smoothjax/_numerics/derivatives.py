@@ -83,4 +83,4 @@ def save_for_gradient(x: Array) -> Array:
 def recomputed(function: Callable) -> Callable:
     """The body of a scan, run again in reverse mode in place of storing its intermediate arrays."""
     policy = jax.checkpoint_policies.save_only_these_names(_COSTLY)
-    return jax.checkpoint(function, policy=policy, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    return jax.checkpoint(function, policy=policy, prevent_cse=False)

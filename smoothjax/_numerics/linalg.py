@@ -80,7 +80,7 @@ def row_sums(x: Float[Array, "*batch n"]) -> Float[Array, " *batch"]:
     return sum((x[..., j] for j in range(1, x.shape[-1])), x[..., 0]) if x.shape[-1] <= SMALL else x.sum(axis=-1)
 
 
-def cholesky(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+def cholesky(matrices: Float[Array, "*batch n n"]) -> Float[Any, "*batch n n"]:
     """By LAPACK, for use outside loops. NaN where a matrix is not positive definite, on the host as under JAX."""
     if namespace(matrices) is jnp:
         return jnp.linalg.cholesky(matrices)
@@ -90,7 +90,7 @@ def cholesky(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]
         return np.full_like(matrices, np.nan) if matrices.ndim == 2 else np.stack(list(map(cholesky, matrices)))
 
 
-def lower_inverse(roots: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+def lower_inverse(roots: Float[Array, "*batch n n"]) -> Float[Any, "*batch n n"]:
     """The inverses of Cholesky factors."""
     if namespace(roots) is np:
         return np.tril(np.linalg.inv(roots))
@@ -134,7 +134,7 @@ def sandwich(outer: Float[Array, "i j"], inner: Float[Array, "j j"]) -> Float[Ar
 
 def diagonal(a: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
     if isinstance(a, np.ndarray):
-        return a.diagonal(axis1=-2, axis2=-1)  # pyright: ignore[reportReturnType]
+        return a.diagonal(axis1=-2, axis2=-1)
     n = a.shape[-1]
     flat = a.reshape(*a.shape[:-2], n * n)
     return jax.lax.slice_in_dim(flat, 0, n * n, n + 1, axis=a.ndim - 2)
@@ -145,10 +145,10 @@ def wrap(difference: Float[Array, "*shape"], period: Float[Array, "..."] | None)
     if period is None:
         return difference
     xp = namespace(difference, period)
-    period = xp.broadcast_to(period, np.broadcast_shapes(difference.shape, period.shape))
-    periodic = xp.isfinite(period) & (period > 0)
-    period = xp.where(periodic, period, 1)
-    return difference - xp.where(periodic, period * xp.round(difference / period), 0)
+    periods = xp.broadcast_to(period, np.broadcast_shapes(difference.shape, period.shape))
+    periodic = xp.isfinite(periods) & (periods > 0)
+    periods = xp.where(periodic, periods, 1)
+    return difference - xp.where(periodic, periods * xp.round(difference / periods), 0)
 
 
 class Factors(NamedTuple):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, UInt32
 from .trees import is_traced, namespace
 from .types import Key
 
-Words = UInt32[Array, "..."]
+Words = UInt32[Any, "..."]
 Singles = Float[Array, "..."]  # float32 in either precision, so that a key gives the same draws in both.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
@@ -45,7 +45,7 @@ _jitted_rounds = jax.jit(_rounds)  # Traced once for all its uses.
 class RandomStream(NamedTuple):
     """A source of random numbers. Like a key, it gives the same numbers each time it is asked."""
 
-    seed: UInt32[Array, "2"]
+    seed: UInt32[Any, "2"]
 
     @staticmethod
     def of(key: Key) -> "RandomStream":

@@ -132,7 +132,7 @@ def _whole(value: Any) -> Array:
 
 
 def _bind(equation: JaxprEqn, *operands: Any) -> Any:
-    return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))  # pyright: ignore
+    return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
 
 
 def _operations(equation: JaxprEqn) -> float:

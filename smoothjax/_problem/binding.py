@@ -34,13 +34,12 @@ def bind(model: Model, y: Any, inputs: Any, length: int, is_window: bool = False
     shape, index_type = None if y is None else y.shape[1:], jax.dtypes.canonicalize_dtype(int)
     fields = _learn(static, types, shape, dtype, index_type, 1 if length == 1 and not is_window else 2)
     if isinstance(fields, tuple):
-        raise ValueError(
-            f"observation has shape {fields} but y has shape {y.shape}; y needs shape {(length, *fields)}."
-        )
+        given, needed = (length, *(shape or ())), (length, *fields)
+        raise ValueError(f"observation has shape {fields} but y has shape {given}; y needs shape {needed}.")
     y = np.full((length, *fields["observation_shape"]), np.nan) if y is None else y
     return Problem(
         model,
-        Step(np.arange(length, dtype=index_type), y.astype(dtype).reshape(length, -1), inputs),
+        Step(np.arange(length, dtype=index_type), y.astype(dtype).reshape(length, -1), inputs),  # pyright: ignore
         is_window=is_window,
         **fields,
     )
@@ -109,16 +108,16 @@ def _whole_type(model: Model, initial: Any, k: Array, u: Any) -> Any:
 def may_be_diffuse(model: Model) -> bool:
     """False if `initial` is known to have no infinite scale, which spares a program the code for one."""
     with jax.ensure_compile_time_eval():
-        scale = (
-            _initial_scale(model) if runs_on_host(model) and not is_traced(model) else _initial_scale.__wrapped__(model)
-        )
+        scale = (_compiled_initial_scale if runs_on_host(model) and not is_traced(model) else _initial_scale)(model)
     return scale is not None and (is_traced(scale) or bool(np.any(np.asarray(scale) == np.inf)))
 
 
-@stage
 def _initial_scale(model: Model) -> Array | None:
     initial = model.initial()
     return initial.scale if isinstance(initial, Normal) and not is_user_subclass(initial) else None
+
+
+_compiled_initial_scale = stage(_initial_scale)
 
 
 def _returned(name: str, function: Callable, *arguments: Any) -> Any:
@@ -191,5 +190,5 @@ def data_status(problem: Problem) -> Codes:
     return root_cause(
         flag(invalid, Status.INVALID_DATA),
         flag((k == 0) & ~all_in_range(problem.model), Status.INVALID_PARAMETER),
-        flag(problem.needs_whole_rows and _partly_missing(y), Status.PARTLY_MISSING),
+        flag(problem.needs_whole_rows and _partly_missing(y), Status.PARTLY_MISSING),  # pyright: ignore
     )

@@ -56,7 +56,7 @@ class Tangent(eqx.Module):
 
     def at(self, row: Step, x: Vector) -> Linear:
         local = _linear(*_tangent(lambda x: getattr(self.problem, self.name)(x, row), x))
-        return Linear(*(own if fixed is None else fixed for own, fixed in zip(local, self.fixed, strict=True)))
+        return Linear._make(own if fixed is None else fixed for own, fixed in zip(local, self.fixed, strict=True))
 
 
 class _Structured(eqx.Module):

@@ -82,7 +82,7 @@ def predict_from_gaussian(future: Problem, mean: Vector, cov: Matrix, stream: Ra
     if future._form.transition.is_linear and future._form.observation.is_linear:
         return predict_gaussian(future, mean, cov)
     states = _last_states(mean, cov, stream.at(0))
-    return predict_by_drawing(future, states, np.zeros(NUM_DRAWS, future.dtype), stream.at(1))
+    return predict_by_drawing(future, states, np.zeros(NUM_DRAWS, future.dtype), stream.at(1))  # pyright: ignore
 
 
 @stage

@@ -43,7 +43,7 @@ def quantile_residuals(
 
 @stage
 def _residuals(problem: Problem, earlier: Any, streams: RandomStream) -> Float[Array, "T q"]:
-    def one(_: None, row: tuple[Any, Step, Step, RandomStream]) -> tuple[None, Array]:
+    def one(_: Any, row: tuple[Any, Step, Step, RandomStream]) -> tuple[None, Array]:
         parents, step, transition_step, streams = row
         if isinstance(parents, tuple):
             parents = gaussian_draws(parents[0], parents[1], take(streams, 0), NUM_RESIDUAL_DRAWS)

@@ -129,7 +129,7 @@ class SampleResult(Result, Summarised):
     def _posterior(self) -> Posterior:
         batch, xp = self.status.ndim - 1, jnp if is_traced(self) else np
         paths = xp.asarray(self.paths)
-        return Posterior(paths.mean(axis=batch), paths.std(axis=batch), batch, self.paths)  # pyright: ignore
+        return Posterior(paths.mean(axis=batch), paths.std(axis=batch), batch, self.paths)
 
     def to_dict(self, name: str = "state") -> dict[str, np.ndarray]:
         """The paths as the posterior group that `arviz.from_dict` reads.

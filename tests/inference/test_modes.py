@@ -32,19 +32,25 @@ def series(doubtful):
     return x**2, inputs
 
 
+class Folded(Squared):
+    """The same doubt, from a sensor that is linear about each mode. So nothing else troubles an extended filter."""
+
+    def observation(self, x, k, u):
+        return sj.Normal(5 * jnp.abs(x), 1.5)
+
+
 @pytest.mark.parametrize(
     "method", [sj.Laplace(), sj.Kalman(), sj.Particle(proposal="guided")], ids=lambda m: type(m).__name__
 )
 def test_one_doubtful_step_in_a_series_is_found(method):
-    y, inputs = series([])
-    run = jax.jit(lambda y, inputs: sj.sample(Squared(), y, inputs=inputs, num_paths=99, method=method, key=KEY))
-    if not isinstance(method, sj.Kalman):
-        assert run(y, inputs).ok
+    @jax.jit
+    def run(y, inputs):
+        model, y = (Folded(), 5 * jnp.sqrt(y)) if isinstance(method, sj.Kalman) else (Squared(), y)
+        return sj.sample(model, y, inputs=inputs, num_paths=99, method=method, key=KEY)
+
+    assert run(*series([])).ok
     status = np.asarray(run(*series([17])).status)
-    if isinstance(method, sj.Kalman):
-        assert status[17] != sj.Status.OK
-    else:
-        assert np.flatnonzero(status).tolist() == [17] and status[17] == sj.Status.MULTIPLE_MODES
+    assert np.flatnonzero(status).tolist() == [17] and status[17] == sj.Status.MULTIPLE_MODES
 
 
 def test_an_extended_filter_that_follows_one_of_two_smooth_branches_says_so():

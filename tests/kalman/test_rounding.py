@@ -89,10 +89,16 @@ def test_a_regressor_like_the_calendar_year(slope):
     assert_allclose(*drifting_line(1 + slope * np.arange(100)), atol=SAMPLING_ERROR / 20)
 
 
-@pytest.mark.parametrize("spread", [3e-4, 1e-4, 3e-5])
-def test_a_regressor_too_nearly_constant_is_right_or_nan(spread):
-    ours, exact = drifting_line(1 + spread * np.random.default_rng(1).normal(size=100))
-    assert np.isnan(ours).all() or np.abs(ours - exact).max() < SAMPLING_ERROR / 20
+def assert_right_and_then_nan(regressors, tolerance):
+    """From a regressor that float32 can handle to ones that it cannot."""
+    errors = np.array([np.abs(np.subtract(*drifting_line(each))).max() for each in regressors])
+    assert np.isfinite(errors[0]) and np.isnan(errors).any()
+    assert np.nanmax(errors) < tolerance
+
+
+def test_a_regressor_too_nearly_constant_is_right_or_nan():
+    noise = np.random.default_rng(1).normal(size=100)
+    assert_right_and_then_nan([1 + spread * noise for spread in np.geomspace(1e-2, 3e-5, 12)], SAMPLING_ERROR / 20)
 
 
 def test_the_gradient_by_the_data_outlives_that_by_the_variances():
@@ -133,8 +139,7 @@ def test_a_vague_prior_and_early_gaps(scale):
     assert errors.max() < 1  # A third of this score's sampling error.
 
 
-@pytest.mark.parametrize("slope", [1e-4, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7])
-def test_a_regressor_that_barely_rises_is_right_or_nan(slope):
-    for start in (1, 1.3, 0.7):
-        ours, exact = drifting_line(start + slope * np.arange(100))
-        assert np.isnan(ours).all() or np.abs(ours - exact).max() < SAMPLING_ERROR / 10
+@pytest.mark.parametrize("start", [1, 1.3, 0.7])
+def test_a_regressor_that_barely_rises_is_right_or_nan(start):
+    slopes = np.geomspace(1e-2, 1e-7, 16)
+    assert_right_and_then_nan([start + slope * np.arange(100) for slope in slopes], SAMPLING_ERROR / 10)

@@ -16,7 +16,7 @@ CONCAVE = {
 }
 NOT_CONCAVE = {
     "square": lambda x: sj.Normal(x**2, 1.0),
-    "product": lambda x: sj.Poisson(jnp.exp(x * (1 - x))),
+    "product": lambda x: sj.Poisson(jnp.exp(x * (x - 1) / 4)),
     "background": lambda x: sj.Poisson(0.1 + jnp.exp(x)),
     "two rates": lambda x: sj.Poisson(jnp.exp(x) + jnp.exp(-x)),
     "absolute": lambda x: sj.Poisson(jnp.exp(jnp.abs(x))),

@@ -22,9 +22,14 @@ LENGTH = 15
 METHODS = {"Kalman": sj.Kalman(), "Laplace": sj.Laplace(), "Particle": sj.Particle()}
 VERBS = ("smooth", "filter", "log_likelihood", "sample", "forecast")
 # What counts as right: the worst error of a state in exact standard deviations, the worst share by which a standard
-# error is off, and the log-likelihood's error in nats. The loose limits are for what draws or approximates. A mode lies
-# up to half a standard deviation from the mean on these models, and `Particle` reports a likelihood that is a nat off.
-EXACT, SINGLE, LOOSE = (1e-3, 1e-3, 1e-3), (0.1, 0.1, 0.2), (1.0, 0.4, 1.0)
+# error is off, and the log-likelihood's error in nats.
+EXACT, SINGLE = (1e-3, 1e-3, 1e-3), (0.1, 0.1, 0.2)
+# Draws from a linear model: six Monte Carlo errors of 1000 paths. `Particle` is ok with a likelihood up to a nat off.
+DRAWN = (0.2, 0.15, 1.0)
+# On the nonlinear models a mode lies up to half a standard deviation from the mean, so one result can be this far off.
+APPROXIMATE = (1.0, 0.4, 1.0)
+# But that is rare. The median over models has to be within this, which a bias of a tenth in every result would break.
+TYPICAL = (0.12, 0.07, 0.03)
 
 
 def precise_smoother(y, F, H, Q, R, m0, P0):
@@ -160,7 +165,7 @@ def verdicts(family, seed, cases):
         with jax.enable_x64(x64):
             found = errors(verb, make(), y, METHODS[name], exact)
         is_exact = family == "linear" and name != "Particle" and verb != "sample"
-        limits = LOOSE if not is_exact else EXACT if x64 else SINGLE
+        limits = (EXACT if x64 else SINGLE) if is_exact else DRAWN if family == "linear" else APPROXIMATE
         yield "flagged" if found is None else "right" if np.all(np.less(found, limits)) else "wrong", found
 
 

@@ -50,7 +50,7 @@ def choose_width(group: Group, state_size: int, mesh: Mesh | None) -> int:
 
 @program
 def _evaluate(
-    space: Space, method: Method, prior: Prior | None, mesh: Mesh | None, with_gradient: bool, group: Group, z: Array
+    space: Space, method: Method, prior: Prior | None, mesh: Mesh | None, with_gradient: bool, group: Group, z: Any
 ) -> tuple:
     arrays, static = eqx.partition((group, z), eqx.is_array)
 

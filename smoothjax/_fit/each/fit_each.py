@@ -140,7 +140,7 @@ class _Fits:
 
     def _problem(self, index: int) -> Problem:
         y, inputs = self._series[index]
-        return bind(self._models[index], y, inputs, len(y))  # pyright: ignore[reportArgumentType]
+        return bind(self._models[index], y, inputs, len(y))
 
     def search(self, prior: Prior | None, mesh: Mesh | None) -> None:
         try:
@@ -213,7 +213,7 @@ class _Fits:
         try:
             if not first.is_finite:
                 y, inputs = self._series[index]
-                call = Call(self._models[index], y, inputs, self._method, jax.random.key(0))
+                call = Call(self._models[index], y, inputs, self._method, jax.random.key(0))  # pyright: ignore
                 checked_start(self._space, [call], first)
             record.best = None
             record.add(first)

@@ -72,9 +72,8 @@ class _Walk(NamedTuple):
 
         swarm = self._perturbed(carry[0], keys, self.share / 2)
         states, log_weights = jax.vmap(one)(swarm, carry[1], keys.stream.keys(len(swarm)))
-        return Move(
-            None, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights).astype(states.dtype), True, (swarm, states)
-        )  # pyright: ignore
+        log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights).astype(states.dtype)
+        return Move(None, log_weights, True, (swarm, states))  # pyright: ignore[reportArgumentType]
 
     def conclude(self, problem: Problem, move: Move, log_weights: Weights, peak: Scalar, keys: StepKeys) -> tuple:
         weights = as_weights(jnp.where(jnp.isfinite(peak), log_weights - peak, 0))

@@ -32,7 +32,7 @@ class States(NamedTuple):
 
     def trimmed(self, count: Any) -> "States":
         """Of all the repeats."""
-        return States(*trim(self[:3], count, axis=1), trim(self.draws, count, axis=2))  # pyright: ignore[reportCallIssue]
+        return States(*trim(self[:3], count, axis=1), trim(self.draws, count, axis=2))
 
 
 @per_repeat
