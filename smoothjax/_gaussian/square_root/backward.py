@@ -132,12 +132,8 @@ def _from_covariances(forward: FilterRecord, cov: Matrices) -> Moments:
 
     mean, filtered = forward.mean[-1:], forward.cov[-1:]
     carry = jnp.zeros_like(mean[0]), jnp.zeros_like(identity), mean[0], filtered[0]
-    _, moments = jax.lax.scan(
-        backward_step,
-        carry,
-        (take(forward, _EARLIER), take(forward.covariances, _LATER), cov[:-1]),
-        reverse=True,  # pyright: ignore
-    )
+    rows = take(forward, _EARLIER), take(forward.covariances, _LATER), cov[:-1]
+    _, moments = jax.lax.scan(backward_step, carry, rows, reverse=True)  # pyright: ignore[reportArgumentType]
     state, cov = join(moments[:2], (mean, filtered))
     return Moments(state, symmetric(cov), moments.lag_one_cov)
 
