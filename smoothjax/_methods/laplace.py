@@ -101,7 +101,7 @@ class Laplace(Method):
 
     def log_likelihood(self, problem: Problem, key: Key) -> Likelihood:
         mode, padded = self._find_mode(problem)
-        return (_likelihood_at if is_bare() else _with_surrogate)(padded, mode)
+        return (_likelihood_at if is_bare() or problem._form.has_traced_closure else _with_surrogate)(padded, mode)
 
     def smooth(self, problem: Problem, key: Key) -> Estimates:
         mode, padded = self._find_mode(problem)

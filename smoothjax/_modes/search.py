@@ -114,7 +114,7 @@ def _only_mode(problem: Problem, options: Options, near: Trajectory | None) -> P
 
     state = np.int32(near is None), take(cold, 0), np.int32(Termination.NOT_CONVERGED), np.int32(0)
     state = while_loop(lambda state: (state[0] < 3) & (state[2] != Termination.CONVERGED), attempt, state)
-    return PathMode(*state[1:], nowhere, nowhere, 1)
+    return PathMode._make((*state[1:], nowhere, nowhere, 1))
 
 
 class _Rounds(NamedTuple):
@@ -180,8 +180,8 @@ def find_path_mode(
     """It has no derivative. `near` is the mode under like parameters, which serves only where there is one mode."""
     problem, first_start = detach((problem, first_start))
     if problem._form.is_log_concave and first_start is None:
-        return _only_mode(problem, options, near)
-    return _best_of_many(problem, options, first_start)
+        return detach(_only_mode(problem, options, near))  # Again, for what the model closes over.
+    return detach(_best_of_many(problem, options, first_start))
 
 
 def solve_at(

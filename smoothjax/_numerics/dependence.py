@@ -29,13 +29,14 @@ def varying(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class Link(enum.Enum):
-    """What a value is known to be as a function of x. The middle three are affine under the link that they name."""
+    """What a value is known to be as a function of x. `IDENTITY`, `LOG` and `LOGIT` are affine under that link."""
 
     CONSTANT = enum.auto()
     IDENTITY = enum.auto()
     LOG = enum.auto()
     LOGIT = enum.auto()
     CONTINUOUS = enum.auto()
+    CUSTOM = enum.auto()  # x reaches a function with a derivative rule of its own, which need not be its slope.
     JUMPS = enum.auto()  # x reaches a comparison, a rounding or the like, which no derivative shows.
 
 
@@ -72,6 +73,8 @@ def _link(equation: JaxprEqn, operands: list[Link]) -> Link:
     # What varies is not followed through a loop or a branch, so any step inside one counts.
     if Link.JUMPS in moving or any(map(_is_step, _nested(equation))):
         return Link.JUMPS
+    if Link.CUSTOM in moving or any(each.primitive.name.startswith("custom_jvp") for each in _nested(equation)):
+        return Link.CUSTOM
     if name in _MOVES or name in ("dynamic_slice", "gather"):
         return moving[0]
     if set(moving) == {Link.LOG} and name in ("div", "integer_pow", "mul", "rsqrt", "sqrt"):
@@ -85,17 +88,18 @@ def _link(equation: JaxprEqn, operands: list[Link]) -> Link:
 
 
 def _nested(equation: JaxprEqn) -> Iterator[JaxprEqn]:
-    inner = [each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns]
-    if not inner:
-        yield equation
-    for each in inner:
-        yield from _nested(each)
+    yield equation
+    for jaxpr in jaxprs_in_params(equation.params):
+        for each in jaxpr.eqns:
+            yield from _nested(each)
 
 
 def _is_step(equation: JaxprEqn) -> bool:
     def are_floats(atoms: Any) -> list[bool]:
         return [jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact) for atom in atoms]
 
+    if any(jaxpr.eqns for jaxpr in jaxprs_in_params(equation.params)):
+        return False  # A loop's counter is no step.
     return any(are_floats(equation.invars)) and (
         equation.primitive.name in _STEPS or not all(are_floats(equation.outvars))
     )

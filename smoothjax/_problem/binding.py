@@ -32,7 +32,8 @@ def bind(model: Model, y: Any, inputs: Any, length: int, is_window: bool = False
     arrays, static = split_arrays((model, rows))
     types = tuple((x.shape, jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)) for x in arrays)
     shape, index_type = None if y is None else y.shape[1:], jax.dtypes.canonicalize_dtype(int)
-    fields = _learn(static, types, shape, dtype, index_type, 1 if length == 1 and not is_window else 2)
+    version = _cache_generation.eval_shape(), (length - 1).bit_length()
+    fields = _learn(static, types, shape, dtype, index_type, 1 if length == 1 and not is_window else 2, version)
     if isinstance(fields, tuple):
         given, needed = (length, *(shape or ())), (length, *fields)
         raise ValueError(f"observation has shape {fields} but y has shape {given}; y needs shape {needed}.")
@@ -45,9 +46,22 @@ def bind(model: Model, y: Any, inputs: Any, length: int, is_window: bool = False
     )
 
 
+@jax.tree_util.register_static
+class _Generation:
+    pass
+
+
+_cache_generation = jax.jit(lambda: _Generation())  # It gives a new one after `jax.clear_caches()`.
+
+
 @functools.lru_cache(maxsize=1024)
-def _learn(static: tuple, types: tuple, shape: Any, dtype: Any, index_type: Any, length: int) -> dict | tuple:
-    """A problem's static fields; or the observation's shape, if `shape` is not that. Only types matter, not values."""
+def _learn(
+    static: tuple, types: tuple, shape: Any, dtype: Any, index_type: Any, length: int, version: tuple
+) -> dict | tuple:
+    """A problem's static fields; or the observation's shape, if `shape` is not that. Only types matter, not values.
+
+    `version` changes when the stages would trace the model again, and so see a global that the user has since edited.
+    """
     learnt: list[dict | tuple] = []
 
     def trace(arrays: list[Array]) -> None:
@@ -74,8 +88,10 @@ def _learn(static: tuple, types: tuple, shape: Any, dtype: Any, index_type: Any,
         problem = Problem(model, Step(k, jnp.zeros((length, math.prod(observed)), dtype), inputs), **fields)
         learnt.append(fields | dict(_structure=learn_structure(problem)))
 
-    jax.eval_shape(trace, [jax.ShapeDtypeStruct(*each) for each in types])
-    return learnt[0]
+    constants = jax.make_jaxpr(trace)([jax.ShapeDtypeStruct(*each) for each in types]).consts
+    if isinstance(fields := learnt[0], dict):
+        fields["_structure"] = fields["_structure"]._replace(has_traced_closure=is_traced(constants))
+    return fields
 
 
 def _check_indices(model: Model, x: Array, k: Array, u: Any) -> None:

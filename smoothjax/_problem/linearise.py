@@ -122,7 +122,7 @@ def tabulate(problem: Problem, points: tuple[Vectors, Vectors] | None) -> tuple[
 def linearise(problem: Problem, points: tuple[Vectors, Vectors] | None = None) -> LinearChain:
     """The problem is padded, in a bare call."""
     chain, valid = tabulate(problem, points)
-    if points is None and problem.size > SMALL:
+    if points is None and problem.size > SMALL and not problem._form.has_traced_closure:
         chain = chain._replace(transition=chain.transition._replace(operator=_Structured(problem)))
     return chain._replace(k=problem.steps.k, y=problem.steps.y, valid=valid, count=problem._count)
 

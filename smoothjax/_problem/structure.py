@@ -48,6 +48,8 @@ class Structure(NamedTuple):
     needs_whole_rows: bool
     has_gradient: bool  # Whether the states' draws can be differentiated, or else their densities.
     is_twice_differentiable: bool  # JAX has no Hessian through a callback, a `while_loop` or a `custom_vjp`.
+    # Whether the model reads a traced value that is none of its fields. A `custom_jvp` could not differentiate by that.
+    has_traced_closure: bool = False
 
     @property
     def has_gaussian_states(self) -> bool:
@@ -148,7 +150,7 @@ def _form(function: Callable[[Vector, Any], Any], example: Any, x: Vector, step:
     except (TypeError, ValueError, NotImplementedError):  # JAX has no forward derivative of it.
         by_state, by_step = (True, link[noise] != Link.CONSTANT), (True, varying(lambda s: parts(x, s)[noise], step))
     return form._replace(
-        has_linear_mean=not (by_state[0] or form.may_jump),
+        has_linear_mean=not (by_state[0] or link["_mean"] in (Link.CUSTOM, Link.JUMPS)),
         is_log_concave=is_concave and "period" not in names,
         has_additive_noise=not by_state[1],
         has_fixed_matrix=not (by_state[0] or by_step[0]),
