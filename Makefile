@@ -57,7 +57,7 @@ $(VENV)/has-%: pyproject.toml | $(BIN)/python
 $(VENV)-lowest/ready: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python .ci/lowest.py > $(@D)/constraints.txt
-	$(@D)/bin/python $(PIP) --editable ".[cli,demo]" pytest pytest-xdist hypothesis numpyro --constraint $(@D)/constraints.txt
+	$(@D)/bin/python $(PIP) --editable ".[test]" --constraint $(@D)/constraints.txt
 	touch $@
 
 # `make bench EXTRA=cuda` on a machine with a GPU.

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import smoothjax as sj
-from smoothjax._staging import control
+from smoothjax._numerics import control
 from smoothjax.models import LinearGaussian
 from tests.kalman.test_dense import SEEDS, assert_agrees, gapped
 from tests.support.cases import random_linear

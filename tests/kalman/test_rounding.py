@@ -109,7 +109,7 @@ def test_the_gradient_by_the_data_outlives_that_by_the_variances():
     with jax.enable_x64(False):
         by_model, by_y = jax.tree.map(np.asarray, both(DriftingLine(np.log([0.1, 1])), y, regressor))
     assert np.isnan(by_model.log_scales).all()
-    assert_allclose(by_y, exact, atol=0.02)
+    assert_allclose(by_y, exact, atol=0.03)  # Over 40 such regressors, rounding leaves from 0.002 to 0.02.
 
 
 def test_a_variance_that_grows_unobserved_does_no_harm():

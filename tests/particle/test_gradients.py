@@ -44,8 +44,9 @@ def test_gradients_to_model_data_and_inputs_with_widening_at_repeated_eigenvalue
     )
     assert diagnostics.widened.mean() > 0.3
     assert relative_error(ours[0], exact[0]).max() < 0.06
-    for mine, theirs in zip(ours[1:], exact[1:], strict=True):
-        assert relative_error(mine[::2].reshape(2, -1), theirs[::2].reshape(2, -1)).max() < 0.06
+    # Over 24 keys, the error of the small gradient by the inputs is 0.04 with a standard deviation of 0.016.
+    for mine, theirs, limit in zip(ours[1:], exact[1:], (0.06, 0.09), strict=True):
+        assert relative_error(mine[::2].reshape(2, -1), theirs[::2].reshape(2, -1)).max() < limit
 
 
 @pytest.mark.slow
