@@ -80,6 +80,11 @@ def row_sums(x: Float[Array, "*batch n"]) -> Float[Array, " *batch"]:
     return sum((x[..., j] for j in range(1, x.shape[-1])), x[..., 0]) if x.shape[-1] <= SMALL else x.sum(axis=-1)
 
 
+def any_in_row(flags: Bool[Array, "T n"]) -> Bool[Array, " T"]:
+    """NumPy reduces a short last axis a hundred times more slowly than a whole array, so that is tried first."""
+    return flags[:, 0] if namespace(flags) is np and not flags.any() else flags.any(axis=1)
+
+
 def cholesky(matrices: Float[Array, "*batch n n"]) -> Float[Any, "*batch n n"]:
     """By LAPACK, for use outside loops. NaN where a matrix is not positive definite, on the host as under JAX."""
     if namespace(matrices) is jnp:

@@ -18,6 +18,7 @@ from .._model.model import Model
 from .._model.parameters import all_in_range
 from .._model.status import Status, flag, root_cause
 from .._numerics.control import is_bare
+from .._numerics.linalg import any_in_row
 from .._numerics.trees import is_traced, take
 from .._numerics.types import Codes
 from .._staging.stage import join_arrays, runs_on_host, split_arrays, stage, to_host
@@ -199,7 +200,7 @@ def data_status(problem: Problem) -> Codes:
     """The statuses for the wrong values that would have raised an error had they been concrete."""
     k, y, inputs = problem.steps
     if is_bare():  # Those errors have been raised; but float32 may overflow where the user's type did not.
-        return flag(np.isinf(y).any(axis=1), Status.INVALID_DATA)  # pyright: ignore[reportArgumentType]
+        return flag(any_in_row(np.isinf(y)), Status.INVALID_DATA)  # pyright: ignore[reportArgumentType]
     invalid = jnp.isinf(y).any(axis=1)
     for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(inputs)):
         invalid = invalid | ~jnp.isfinite(leaf).reshape(len(k), -1).all(axis=1)

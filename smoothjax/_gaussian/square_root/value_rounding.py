@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from ..._model.status import Status, flag, root_cause
 from ..._numerics.control import if_any
-from ..._numerics.linalg import apply, epsilon, is_unresolved, row_sums
+from ..._numerics.linalg import any_in_row, apply, epsilon, is_unresolved, row_sums
 from ..._numerics.trees import detach, namespace
 from ..._numerics.types import Codes, Matrices, Vector, Vectors
 from ..chain import Affine, LinearChain
@@ -40,7 +40,7 @@ def filter_status(chain: LinearChain, record: FilterRecord) -> Codes:
     xp, update, y = namespace(record), record.update, chain.y
     valid = chain.valid & xp.isfinite(row_sums(record.mean) + row_sums(update.scales))
     # A noiseless component may be determined by the past and the other components. It must then agree with them.
-    contradicts = ((update.scales == 0) & disagrees(y, update.decorrelator, record.innovation)).any(axis=1)
+    contradicts = any_in_row((update.scales == 0) & disagrees(y, update.decorrelator, record.innovation))
     variances = xp.einsum("kij,kij->ki", update.root, update.root) if xp is np else row_sums(update.root**2)
     imprecise = _is_below_resolution(chain, record, variances)
     if y.dtype != np.float64:
@@ -61,7 +61,7 @@ def _is_below_resolution(chain: LinearChain, record: FilterRecord, variances: Ve
     informative = update.signal_variance > epsilon(chain.y) * update.scales**2
     innovation_scale = xp.where(informative, xp.minimum(xp.sqrt(update.signal_variance), update.scales), update.scales)
     state_scale = xp.where(noise > 0, xp.sqrt(noise + variances), 0)
-    return is_unresolved(chain.y, innovation_scale).any(axis=1) | is_unresolved(record.mean, state_scale).any(axis=1)
+    return any_in_row(is_unresolved(chain.y, innovation_scale)) | any_in_row(is_unresolved(record.mean, state_scale))
 
 
 def _is_cancelled(observation: Affine, update: Update, variances: Vectors) -> Bool[Array, " T"]:
@@ -98,4 +98,4 @@ def is_lost_in_smoothing(root: Matrices, smoothed: Vectors, prior: Vector | None
             # Where the first update mixes a component with others, it leaves the prior's rounding error in the root.
             mixed = ((root[0] != 0).sum(axis=-1) > 1) & (eps**2 * prior > _MAX_PRIOR_ERROR * smoothed[0])
             lost = lost | ((np.arange(len(root)) == 0)[:, None] & mixed[None])
-    return lost.any(axis=1)
+    return any_in_row(lost)
