@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.status import Status, at_first_step, flag, root_cause, with_diffuse_failure
 from .._numerics.control import if_any, is_bare
 from .._numerics.derivatives import mask_failed_derivative
-from .._numerics.linalg import SMALL, diagonal, epsilon, is_unresolved, row_sums
+from .._numerics.linalg import SMALL, diagonal, epsilon, is_unresolved, row_sums, running_max
 from .._numerics.random_streams import RandomStream
 from .._numerics.trees import Tree, detach, is_traced, namespace, take
 from .._numerics.types import Codes, Flag, Matrices, Matrix, Paths, Scalar, Vector, Vectors
@@ -263,7 +263,7 @@ def filter_chain(forward: Forward) -> tuple[Marginals, Summary]:
         mean, cov, _, gain = forward.trim(record.filtered[:4])
         assert cov is not None
         predicted = _predicted_variances(cov, gain)
-        largest = np.maximum.accumulate(predicted) if is_bare() else predicted
+        largest = running_max(predicted) if is_bare() else predicted
         forward = forward._replace(summary=_with_rounding(forward.summary, _subtraction_error(cov, largest)))  # pyright: ignore
     else:
         mean, cov, predicted = forward.trim(record.mean), forward.trim(record).cov, None

@@ -11,8 +11,6 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._model.series import as_count, as_tolerance
-from .._modes.guide import smoothing_guide
-from .._modes.search import Options, find_path_mode
 from .._numerics.types import Codes, Key, Paths
 from .._pickling import public
 from .._problem.prediction import Margins, Predicted
@@ -28,6 +26,7 @@ from .base import Differentiator, Estimates, Likelihood, Method, NoisyLikelihood
 from .particle_choice import Quality, run_better
 from .particle_stream import ParticleRecursion
 from .particle_verbs import (
+    guide_of,
     particle_estimates,
     particle_forecast,
     particle_likelihood,
@@ -168,7 +167,8 @@ class Particle(Method):
         """A trusted guide is taken even where the bootstrap filter is healthy: its gradient has far less noise."""
         if not self._chooses(problems[0]._form):
             return self._for_steps(self.proposal)
-        return self._for_steps("guided" if all(map(_has_trusted_guide, problems)) else "bootstrap")
+        is_trusted = not any(guide_of(problem).status.any() for problem in problems)
+        return self._for_steps("guided" if is_trusted else "bootstrap")
 
     def _ignores_trailing_gaps(self, problem: Problem) -> bool:
         return True
@@ -214,8 +214,3 @@ class Particle(Method):
         # Under a Gaussian posterior the bootstrap filter is often healthy, and then takes half the time.
         guide_first = looks_ahead and problem._form.is_log_concave and not problem._form.has_gaussian_posterior
         return self._choose(lambda settings, each: verb(settings, *each), problem, (problem, *arguments), guide_first)
-
-
-def _has_trusted_guide(problem: Problem) -> bool:
-    problem = problem._padded()
-    return not smoothing_guide(problem, find_path_mode(problem, Options())).status.any()

@@ -73,6 +73,10 @@ class _Carry(NamedTuple):
         """As much of one as pooling reads."""
         return FilterSummary(self.log_likelihoods.high[:, None], *[None] * 6)  # pyright: ignore[reportArgumentType]
 
+    def mean(self, problem: Problem) -> Vector:
+        """The filter's, over the finite repeats."""
+        return pooling.average_state(problem, self.rows.means[-1][:, None], self.is_finite[:, None])[0]
+
 
 def _dense(cloud: Cloud) -> Cloud:
     return cloud._replace(particles=jnp.asarray(cloud.particles))
@@ -80,7 +84,7 @@ def _dense(cloud: Cloud) -> Cloud:
 
 def _moments(problem: Problem, carry: _Carry) -> tuple[Vector, Matrix]:
     """Of all the finite repeats' particles together."""
-    mean = pooling.average_state(problem, carry.rows.means[-1][:, None], carry.is_finite[:, None])[0]
+    mean = carry.mean(problem)
     offsets = wrap(carry.last.particles.mT - mean[None, None], problem.period).reshape(-1, len(mean)).T  # pyright: ignore
     weights = (jax.nn.softmax(carry.last.log_weights) * carry.is_finite[:, None]).ravel()
     return mean, row_products(offsets * weights[None], offsets) / weights.sum()
@@ -163,7 +167,7 @@ class ParticleRecursion(NamedTuple):
     def totals(self, carry: _Carry, newest: Problem) -> Totals:
         each, is_finite = carry.log_likelihoods.value, carry.is_finite
         variance = jnp.maximum(sample_variance(detach(each), is_finite), carry.variance.value)
-        mean = pooling.average_state(newest, carry.rows.means[-1][:, None], is_finite[:, None])[0]
+        mean = carry.mean(newest)
         stderr = error_of_log_mean(detach(variance)[None], len(each))[0]
         return Totals(mean, with_derivative_of(log_mean_exp(detach(each)), pooling.average(each, is_finite)), stderr)
 

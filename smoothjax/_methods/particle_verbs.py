@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.status import Status, first_failure, flag, is_fatal, root_cause, with_diffuse_failure
-from .._modes.expansion import Trajectory
 from .._modes.guide import Guide, filtering_guide, smoothing_guide
 from .._modes.search import Options, PathMode, find_path_mode
 from .._numerics.ascent import Termination
@@ -81,8 +80,9 @@ class Filters(NamedTuple):
         return Quality.of(likelihood.value, likelihood.stderr, status, likelihood.no_density.any(), trusted)
 
 
-def _guide_mode(options: Settings, problem: Problem, near: Trajectory | None = None) -> PathMode | None:
-    return find_path_mode(problem._padded(), Options(), near=near) if options.guided else None
+def guide_of(problem: Problem) -> Guide:
+    padded = problem._padded()
+    return smoothing_guide(padded, find_path_mode(padded, Options()))
 
 
 def _filter_then(shared: Shared, keys: StepKeys, finish: Callable | None, filtering: bool, *options: Any) -> tuple:
@@ -90,31 +90,18 @@ def _filter_then(shared: Shared, keys: StepKeys, finish: Callable | None, filter
     return summary, finish and finish(shared, Repeat(history, summary, keys), *options)
 
 
-def _run_under(
-    options: Settings,
-    problem: Problem,
-    stream: RandomStream,
-    guide: Guide | None,
-    finish: Callable | None,
-    filtering: bool,
-    *rest: Any,
-) -> tuple[FilterSummary, Any]:
-    padded = problem._padded(options.num_particles * min(options.num_repeats, options.batch_size))
-    shared = Shared(padded, options, guide and guided_rows(padded, pad(guide.psi, padded.length)))
-    keys = pad(StepKeys.of(stream, options.num_repeats, problem.length), padded.length, axis=1)
-    summary, outputs = over_repeats(_filter_then, shared, keys, finish, filtering and options.guided, *rest)
-    return trim(summary, problem.length, axis=1), outputs
-
-
 def _run(
     options: Settings, problem: Problem, key: Key, finish: Callable | None = None, *rest: Any, filtering: bool = False
 ) -> tuple[Filters, Any]:
     """Every repeat's filter, and what `finish` makes of it, which is still padded."""
-    guide, padded = None, problem._padded()
+    guide = None
     if options.guided:
-        guide = filtering_guide(padded) if filtering else smoothing_guide(padded, find_path_mode(padded, Options()))
-    summary, outputs = _run_under(options, problem, RandomStream.of(key), guide, finish, filtering, *rest)
-    return Filters.pooled(options, problem, summary, guide), outputs
+        guide = filtering_guide(problem._padded()) if filtering else guide_of(problem)
+    padded = problem._padded(options.num_particles * min(options.num_repeats, options.batch_size))
+    shared = Shared(padded, options, guide and guided_rows(padded, pad(guide.psi, padded.length)))
+    keys = pad(StepKeys.of(RandomStream.of(key), options.num_repeats, problem.length), padded.length, axis=1)
+    summary, outputs = over_repeats(_filter_then, shared, keys, finish, filtering and options.guided, *rest)
+    return Filters.pooled(options, problem, trim(summary, problem.length, axis=1), guide), outputs
 
 
 def particle_likelihood(options: Settings, problem: Problem, key: Key) -> tuple[tuple[Scalar, Codes], Quality]:
@@ -135,11 +122,9 @@ def _mean_log_likelihood(
 
 def particle_score(options: Settings, problem: Problem, key: Key, by: Differentiator) -> tuple[Likelihood, Any]:
     """Only the particles' pass is differentiated. The search for the guide's mode, and the checks, are not."""
-    mode, keys = (
-        _guide_mode(options, problem, by.memory.get("mode")),
-        StepKeys.of(RandomStream.of(key), options.num_repeats, problem.length),
-    )
-    if mode is not None:
+    mode, keys = None, StepKeys.of(RandomStream.of(key), options.num_repeats, problem.length)
+    if options.guided:
+        mode = find_path_mode(problem._padded(), Options(), near=by.memory.get("mode"))
         by.memory["mode"] = mode.trajectory if mode.status == Termination.CONVERGED else None
         mode = mode._replace(trajectory=trim(mode.trajectory, problem.length))
     (summary, guide), gradient = by.gradient(_mean_log_likelihood, problem, options, keys, mode)
@@ -230,8 +215,8 @@ def _filter_draws(shared: Shared, repeat: Repeat) -> tuple[Paths, Float[Array, "
 def particle_residuals(options: Settings, problem: Problem, key: Key) -> tuple[tuple[Array, Codes], Quality]:
     """A guided filter's particles lie near the later data too, so there the mode stands in for them."""
     stream = RandomStream.of(key).at(_SPARE_STREAM)
-    if (mode := _guide_mode(options, problem)) is not None:
-        guide = smoothing_guide(problem._padded(), mode)
+    if options.guided:
+        guide = guide_of(problem)
         status, unknown = with_diffuse_failure(guide.status, guide.improper), np.full((), np.inf, problem.dtype)
         quality = Quality.of(unknown, np.zeros_like(unknown), status, False, ~status.any())  # It has no likelihood.
         return residuals_about(problem, guide.psi.reference, status, stream), quality._replace(

@@ -22,7 +22,7 @@ from .._problem.state_equation import Row, state_cov, state_mean, unrooted_cov
 from .._staging.padding import pad, trim
 from .._staging.stage import stage
 from .expansion import Trajectory, bend, log_move, observation_terms, pair_terms
-from .search import PathMode, solve_at
+from .search import PathMode, as_batch, solve_at
 
 # In a traced call the mode is differentiated through Newton's steps from it, not through the search. Two steps make
 # its first three derivatives exact, and a third pass evaluates the Hessian there.
@@ -178,5 +178,5 @@ def hold(problem: Problem, laplace: Approximation, cov: Matrices, lag_one_cov: M
         pulled = pulled._replace(defect=defect, noise=xp.zeros_like(defect))
     else:
         pulled = pulled._replace(pair=(xp.zeros_like(pulled.pair[0]), pulled.pair[1]))
-    newton = take(maximise(take(take(pulled, None), np.zeros(width if is_bare() else 1, int)), problem._count)[1], 0)
+    newton = take(maximise(as_batch(pulled, width), problem._count)[1], 0)
     return held._replace(response=(newton.path, newton.multiplier))

@@ -138,9 +138,8 @@ def _best_of_many(problem: Problem, options: Options, first_start: Vectors | Non
     def one_round(starts: Paths, limit: Array) -> tuple[Peak, tuple[Trajectory, Peak, Vectors]]:
         modes = _search(problem, Trajectory.through(starts), options, limit)
         peaks = Peak.of(modes, count)
-        best = take(modes, xp.argmax(peaks.merit))
+        best, peak = take((modes, peaks), xp.argmax(peaks.merit))
         variances = diagonal(covariances(posterior_chain(*trim((best.quadratic, best.policy), count))[0])[0])
-        peak = take(peaks, xp.argmax(peaks.merit))
         return peaks, (best.trajectory, peak, distance_unit(peak.path, xp.sqrt(abs(variances))))
 
     def advance(state: _Rounds) -> _Rounds:
@@ -184,6 +183,11 @@ def find_path_mode(
     return detach(_best_of_many(problem, options, first_start))
 
 
+def as_batch(one: Any, width: int) -> Any:
+    """A batch of one. A bare call repeats it to the search's width, and so reuses the search's stages."""
+    return take(take(one, None), np.zeros(width if is_bare() else 1, int))
+
+
 def solve_at(
     problem: Problem,
     mode: PathMode,
@@ -191,9 +195,7 @@ def solve_at(
     adjust: Callable = lambda x: x,
     extra_cov: Matrices | None = None,
 ) -> tuple[Quadratic, Policy, Newton]:
-    """At one trajectory. A bare call repeats it to the search's width, and so reuses the search's stages."""
-    rows = take(take(mode.trajectory, None), np.zeros(mode.width if is_bare() else 1, int))
-    quadratic = adjust(expand(problem, rows, over_noises))
+    quadratic = adjust(expand(problem, as_batch(mode.trajectory, mode.width), over_noises))
     solved = (
         maximise(quadratic, problem._count) if extra_cov is None else maximise(quadratic, problem._count, extra_cov)
     )
